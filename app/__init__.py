@@ -1,0 +1,1 @@
+"""Small failure probabilities of structures whose material varies randomly in space."""

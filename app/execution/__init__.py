@@ -1,0 +1,1 @@
+"""Samples over MPI ranks, the journal and signals."""

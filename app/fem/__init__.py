@@ -1,0 +1,1 @@
+"""Meshes, physics as UFL, responses, the solver and the adjoint."""

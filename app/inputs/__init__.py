@@ -1,0 +1,1 @@
+"""Distributions, the Nataf transform, kernels and Karhunen-Loève expansions."""

@@ -1,0 +1,1 @@
+"""The run folder, plots, the HTML report and ParaView files."""

@@ -1,0 +1,1 @@
+"""The problem file: its schema, its formulas, and putting the parts together."""

@@ -1,0 +1,1 @@
+"""Limit states, estimators and their results. Needs only NumPy and SciPy."""

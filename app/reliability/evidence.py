@@ -1,0 +1,124 @@
+"""What an estimator hands back: its estimate, and the samples that it rests on."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from app.reliability.limit_state import Array
+
+type Status = Literal["converged", "budget", "no-failure", "stalled", "interrupted"]
+type Indices = NDArray[np.intp]
+
+#: How many coordinates of failed points a `DrawLog` keeps: 40 MB.
+KEPT_COORDINATES = 5_000_000
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Weighted samples: ``sum(exp(log_weights) * h(u))`` estimates the prior mean of h.
+
+    Attributes:
+        values: g at each sample, shape (n,).
+        log_weights: Shape (n,). They include the factor 1/n.
+        groups: Shape (n,). Samples with different labels are independent (a Markov chain is one
+            group), and every group has the same distribution.
+        kept: Which samples have their point stored, shape (k,): the first failed ones.
+        points: Those points, shape (k, d).
+    """
+
+    values: Array
+    log_weights: Array
+    groups: Indices
+    kept: Indices
+    points: Array
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Lines along one direction, each of which fails beyond its root.
+
+    Line i is ``feet[i] + t * direction``. The probability that the lines stand for is
+    ``sum(exp(log_weights) * Phi(-roots))``.
+
+    Attributes:
+        direction: A unit vector that points towards failure, shape (d,).
+        feet: Independent points at right angles to it, shape (n, d).
+        roots: Shape (n,); +inf where a line never fails, -inf where all of it does.
+        slopes: dg/dt at each root, shape (n,): negative, or NaN where there is no root.
+        values: g at each line's evaluated point that is nearest to its root, shape (n,).
+        log_weights: Shape (n,): log(1/n), plus the log weight of a foot not drawn from the prior.
+    """
+
+    direction: Array
+    feet: Array
+    roots: Array
+    slopes: Array
+    values: Array
+    log_weights: Array
+
+
+@dataclass(frozen=True)
+class Mode:
+    """One way to fail: its share of pf, and its most likely point, of shape (d,)."""
+
+    share: float
+    point: Array
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """An estimator's answer.
+
+    Attributes:
+        probability: pf, or None where there is no estimate.
+        cv: Its coefficient of variation; None for an approximation such as FORM.
+        status: Why the estimator stopped.
+        interval: The 95% interval, if it is not the lognormal one that `cv` implies.
+        parts: Independent sets of samples whose probabilities add up to pf.
+        modes: The failure modes, the largest first. If empty, one is taken from `parts`.
+        basis: The subspace's leading directions as rows, shape (r, d).
+        eigenvalues: Those of the gradients' second-moment matrix H, the largest first.
+    """
+
+    probability: float | None
+    cv: float | None = None
+    status: Status = "converged"
+    interval: tuple[float, float] | None = None
+    parts: tuple[Draws | Lines, ...] = ()
+    modes: tuple[Mode, ...] = ()
+    basis: Array | None = None
+    eigenvalues: Array | None = None
+
+
+@dataclass
+class DrawLog:
+    """Collects independent samples batch by batch, in memory that does not grow with n times d."""
+
+    dimension: int
+    count: int = 0
+    _values: list[Array] = field(default_factory=list)
+    _log_ratios: list[Array] = field(default_factory=list)
+    _kept: list[int] = field(default_factory=list)
+    _points: list[Array] = field(default_factory=list)
+
+    def add(self, points: Array, values: Array, log_ratios: Array) -> None:
+        """Add a batch. `log_ratios` is the log of the prior's density over the proposal's."""
+        room = max(KEPT_COORDINATES // self.dimension, 50) - len(self._kept)
+        failed = np.flatnonzero(values <= 0)[:room]
+        self._kept.extend((self.count + failed).tolist())
+        self._points.append(points[failed])
+        self._values.append(values)
+        self._log_ratios.append(log_ratios)
+        self.count += len(values)
+
+    def draws(self) -> Draws:
+        """All that was added so far. At least one batch must have been."""
+        return Draws(
+            values=np.concatenate(self._values),
+            log_weights=np.concatenate(self._log_ratios) - np.log(self.count),
+            groups=np.arange(self.count),
+            kept=np.array(self._kept, dtype=np.intp),
+            points=np.concatenate(self._points),
+        )

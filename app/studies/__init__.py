@@ -1,0 +1,1 @@
+"""What is built on estimates: sensitivities, convergence and the paper's figures."""
