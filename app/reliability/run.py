@@ -77,7 +77,7 @@ class Run:
         return 1 if self._limit_state.gradient else self.dimension + 1
 
     def values(self, points: Array) -> Array:
-        """g at points of shape (n, d), as one batch. Raises `BudgetExhausted` if it does not fit."""
+        """g at points of shape (n, d), as one batch. Past the cap, raises `BudgetExhausted`."""
         values = self._raw_values(points)
         sizes = np.abs(values[np.isfinite(values) & (values != 0)])
         if self._scale is None and sizes.size:

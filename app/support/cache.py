@@ -18,7 +18,7 @@ _MANIFEST = "contents"
 
 
 def cache_folder(kind: str) -> Path:
-    """A writable folder for one kind of entry: under ``XDG_CACHE_HOME``, or else a temporary one."""
+    """A writable folder for one kind of entry: under ``XDG_CACHE_HOME``, or a temporary one."""
     folder = _root() / kind
     try:
         folder.mkdir(parents=True, exist_ok=True)
