@@ -1,0 +1,49 @@
+"""The failure-informed subspace: leading eigenvectors of H, the gradients' second moment."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from app.reliability.limit_state import Array
+
+#: Eigenvalues below this share of the largest are round-off.
+_NEGLIGIBLE = 1e-12
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """Orthonormal directions as rows, shape (r, d), and H's positive eigenvalues, largest first."""
+
+    basis: Array
+    eigenvalues: Array
+
+
+def informed_subspace(rows: Array, epsilon: float, most: int) -> Subspace:
+    """The subspace of ``H = rows.T @ rows``, by a thin SVD of the rows.
+
+    The SVD comes from the smaller of the two Gram matrices, so that the rows are never copied.
+
+    Args:
+        rows: The gradients of ln f, each times the root of its normalised weight, shape (n, d).
+        epsilon: The bound on half the sum of the eigenvalues that are left out.
+        most: The highest rank allowed. The rank is at least 1, unless H is zero.
+    """
+    wide = rows.shape[0] < rows.shape[1]
+    eigenvalues, vectors = np.linalg.eigh(rows @ rows.T if wide else rows.T @ rows)
+    eigenvalues = eigenvalues[eigenvalues > max(_NEGLIGIBLE * eigenvalues[-1], 1e-200)][::-1]
+    rank = min(max(1, min(certified_rank(eigenvalues, epsilon), most)), len(eigenvalues))
+    leading = vectors[:, ::-1][:, :rank].T
+    if wide:
+        leading = np.linalg.qr((leading @ rows).T)[0].T
+    return Subspace(with_fixed_signs(leading), eigenvalues)
+
+
+def certified_rank(eigenvalues: Array, epsilon: float) -> int:
+    """The lowest rank at which half the sum of the eigenvalues left out is within `epsilon`."""
+    return int(np.count_nonzero(np.cumsum(eigenvalues[::-1]) / 2 > epsilon))
+
+
+def with_fixed_signs(basis: Array) -> Array:
+    """The rows, each turned towards one irregular vector, so that round-off cannot flip them."""
+    reference = 1 / np.sqrt(np.arange(basis.shape[1]) + np.pi)
+    return basis * np.where(basis @ reference < 0, -1.0, 1.0)[:, None]

@@ -1,0 +1,1 @@
+"""Methods that start from design points: FORM, SORM, importance sampling and line sampling."""
