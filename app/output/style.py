@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, RED, GREEN, PINK, ORANGE, SKY, BLACK = PALETTE
 GREY, INK = "#767f89", "#1f2933"
+#: Of a figure in the report, in inches: half of the page.
+WIDTH = 4.8
 #: To tell series apart in black and white too.
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 

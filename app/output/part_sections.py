@@ -1,0 +1,192 @@
+"""The sections that show the model: its mesh, its failure states, the subspace's directions."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from app.fem.meshes.data import format_point
+from app.fem.spec import Array
+from app.output.blocks import Block, Cell, Picture, Text, bars, number, percent, picture, table
+from app.output.canvas import MOST_EDGES
+from app.output.part import Part
+from app.output.part_plots import MOST_MARKS, Scale, draw_mesh, draw_values
+from app.output.run_plots import draw_components
+from app.output.scene import Direction, Scene, State
+from app.output.view import View, best_eye, look
+from app.reliability.result import Result
+
+_MOST_FIELDS, _MOST_QUANTITIES, _MOST_COMPONENTS = 2, 2, 8
+#: A field or vector is drawn in a direction if it has this share of the direction's square.
+_LEAST_SHARE = 0.01
+
+
+class Stage:
+    """A scene's part with the views of it, each of which is worked out once."""
+
+    def __init__(self, scene: Scene, part: Part):
+        self.scene, self.part = scene, part
+        points = [m.anchors for m in scene.marks if m.kind == "response" and m.where[:3] == "at "]
+        self.rings = np.reshape(points, (-1, part.dimension))
+        self._views: dict[tuple[float, ...], View] = {}
+
+    @cached_property
+    def eye(self) -> Array | None:
+        """The direction from which the first failure state is best seen, in 3D."""
+        return self.eye_for(self.scene.states[0] if self.scene.states else None)
+
+    def eye_for(self, state: State | None) -> Array | None:
+        """The direction that shows the peak of a state's first result, in 3D."""
+        if self.part.dimension < 3:
+            return None
+        if state is None or not self.scene.quantities:
+            return best_eye(self.part, None, self.rings)
+        values = np.abs(
+            np.nan_to_num(scalar(state, self.scene.quantities[0])[1], posinf=0, neginf=0)
+        )
+        return best_eye(self.part, values, self.rings)
+
+    def view(self, eye: Array | None) -> View | None:
+        """None in 1D."""
+        key = () if eye is None else tuple(eye)
+        if self.part.dimension > 1 and key not in self._views:
+            self._views[key] = look(self.part, eye)
+        return self._views.get(key)
+
+    def values(
+        self, eye: Array | None, name: str, values: Array, scale: Scale, caption: str
+    ) -> Picture:
+        """A picture of nodal values."""
+        low, high = (number(float(end), 3) for end in np.percentile(_finite(values), [0, 100]))
+        arguments = (self.part, self.view(eye), values, name, scale, self.rings)
+        alt = f"{name} over the part, from {low} to {high}"
+        return picture(draw_values, *arguments, alt=alt, caption=caption)
+
+
+def scalar(state: State, name: str) -> tuple[str, Array]:
+    """A result as one value a node, and its label: a vector's component, or else its length."""
+    if name not in state.values:
+        vector, _, axis = name.rpartition("-")
+        return name, state.values[vector][:, "xyz".index(axis)]
+    values = state.values[name].reshape(len(state.values[name]), -1)
+    if values.shape[1] == 1:
+        return name, values[:, 0]
+    return f"magnitude of {name}", np.linalg.norm(values, axis=1)
+
+
+def mesh_blocks(stage: Stage) -> Iterator[Block]:
+    """The mesh, from both sides in 3D, and the key to its marks."""
+    part, marks = stage.part, stage.scene.marks
+    size = " \N{MULTIPLICATION SIGN} ".join(number(float(s)) for s in np.ptp(part.points, axis=0))
+    caption = f"{len(part.cells):,} cells and {len(part.points):,} nodes; overall size {size}."
+    if len(part.edges) > MOST_EDGES:
+        caption += " The cells are too many to draw."
+    if any(mark.arrows.any() for mark in marks):
+        caption += " Arrows show the loads' directions at the median inputs."
+    alt = "The mesh with its supports, loads and responses"
+    yield picture(draw_mesh, part, stage.view(stage.eye), marks, alt=alt, caption=caption)
+    if stage.eye is not None:
+        caption, alt = "The same from the opposite side.", f"{alt}, from the opposite side"
+        yield picture(draw_mesh, part, stage.view(-stage.eye), marks, alt=alt, caption=caption)
+    caption = "Supports (S), loads (L) and responses (R). Check that each is where you meant it."
+    if all(mark.kind == "response" for mark in marks):
+        caption = "Responses (R). Supports and loads that a Python model sets are not drawn."
+    if marks:
+        rows = [(Cell(mark.tag, f"tag {mark.kind}"), mark.what, mark.where) for mark in marks]
+        yield table(["Mark", "What", "Where"], rows, caption, most=MOST_MARKS)
+
+
+def state_blocks(stage: Stage, result: Result) -> Iterator[Block]:
+    """The fields and the results in each mode's likeliest failure."""
+    scene = stage.scene
+    for state in scene.states:
+        if len(result.modes) > 1:
+            share = percent(result.modes[state.mode - 1]["share"])
+            yield Text(f"Mode {state.mode}: {share} of pf", "heading")
+        first = state is scene.states[0]
+        eye = stage.eye if first else stage.eye_for(state)
+        ranked = sorted(scene.fields, key=lambda name: -(result.importance or {}).get(name, 0))
+        for name in ranked[: _MOST_FIELDS if first else 1]:
+            caption = f"The field {name}."
+            if first:
+                caption += (
+                    " Where it departs from its usual value, it brings failure on: that is where"
+                    " testing or quality control pays."
+                )
+            yield stage.values(eye, name, state.values[name], "input", caption)
+        for quantity in scene.quantities[: _MOST_QUANTITIES if first else 1]:
+            name, values = scalar(state, quantity)
+            if len(_finite(values)):
+                caption = _peak(stage, eye, name, values)
+                if first and len(stage.rings):
+                    caption += " Rings mark where responses are read."
+                scale: Scale = (
+                    "signed" if np.nanmin(values) < -0.2 * np.nanmax(values) else "result"
+                )
+                yield stage.values(eye, name, values, scale, caption)
+
+
+def direction_blocks(scene: Scene, stage: Stage | None, result: Result) -> Iterator[Block]:
+    """Each leading direction: its make-up in bars, and its main field or vector drawn."""
+    if scene.directions:
+        yield Text(
+            "The method samples along the few combinations of inputs that g responds to most near "
+            "failure. The first counts most: it should load the part and weaken it where you "
+            "expect. Later ones are corrections, and hold more noise."
+        )
+    eigenvalues = result.eigenvalues or []
+    for index, direction in enumerate(scene.directions):
+        heading = f"Direction {index + 1}"
+        if index < len(eigenvalues) and eigenvalues[0] > 0:
+            heading += f": {percent(eigenvalues[index] / sum(eigenvalues))} of the eigenvalues' sum"
+        yield Text(heading, "heading")
+        if len(direction.components) > 1:
+            yield _components(direction, explain=index == 0)
+        yield from _shapes(direction, stage, explain=index == 0)
+
+
+def _components(direction: Direction, *, explain: bool) -> Block:
+    ranked = sorted(direction.components.items(), key=lambda item: -abs(item[1]))
+    whole = {*direction.fields, *direction.vectors}
+    names = [f"{name}, as a whole" if name in whole else name for name, _ in ranked]
+    values = [value for _, value in ranked]
+    if len(ranked) > _MOST_COMPONENTS + 1:
+        names[_MOST_COMPONENTS:] = [f"the other {len(ranked) - _MOST_COMPONENTS}, as a whole"]
+        values[_MOST_COMPONENTS:] = [float(np.linalg.norm(values[_MOST_COMPONENTS:]))]
+    caption = "In standard normal units; the squares add up to 1. A positive variable rises."
+    rows = zip(names, bars(values, lambda value: f"{value:.3f}"), strict=True)
+    return table(["Input", "Component"], rows, caption if explain else "")
+
+
+def _shapes(direction: Direction, stage: Stage | None, *, explain: bool) -> Iterator[Block]:
+    """A picture of the field or the vector that has most of the direction."""
+    names = [*direction.fields, *direction.vectors]
+    name = max(names, key=lambda name: direction.components.get(name, 1), default=None)
+    if name is None or direction.components.get(name, 1) ** 2 < _LEAST_SHARE:
+        return
+    if name in direction.vectors:
+        alt = f"The direction's component along each entry of {name}"
+        caption = f"Entries of {name} that are far from 0 matter." if explain else ""
+        yield picture(draw_components, name, direction.vectors[name], alt=alt, caption=caption)
+    elif stage:
+        caption = f"How a unit step moves {name}, in standard deviations of its Gaussian field."
+        if stage.part.dimension > 1:
+            caption += " Red rises and blue falls."
+        values, label = direction.fields[name], f"change of {name}"
+        yield stage.values(stage.eye, label, values, "signed", caption if explain else "")
+
+
+def _peak(stage: Stage, eye: Array | None, name: str, values: Array) -> str:
+    node = int(np.argmax(np.where(np.isfinite(values), np.abs(values), -1)))
+    point = stage.part.points[node]
+    shown = np.where(np.abs(point) < 1e-9 * np.abs(stage.part.points).max(), 0.0, point)
+    view, hidden = stage.view(eye), ""
+    if node not in stage.part.faces:
+        hidden = ", inside the part"
+    elif view and not view.sees(point[None])[0]:
+        hidden = ", out of this view"
+    return f"{name} peaks at {number(float(values[node]))}, at {format_point(shown)}{hidden}."
+
+
+def _finite(values: Array) -> Array:
+    return values[np.isfinite(values)]
