@@ -73,7 +73,7 @@ def run_plan(limit_state: LimitState, plan: Plan, observer: Observer | None = No
         eigenvalues=None if estimate.eigenvalues is None else estimate.eigenvalues[:50].tolist(),
         history=run.history[:: -(1 + len(run.history) // _HISTORY_ROWS)][::-1],
         settings=plan.options(),
-        evidence=estimate,
+        evidence=replace(estimate, median_value=run.median_value),
     )
 
 

@@ -80,6 +80,7 @@ class Estimate:
         modes: The failure modes, the largest first. If empty, one is taken from `parts`.
         basis: The subspace's leading directions as rows, shape (r, d).
         eigenvalues: Those of the gradients' second-moment matrix H, the largest first.
+        median_value: g at the origin, if the estimator asked for it. The driver fills it in.
     """
 
     probability: float | None
@@ -90,6 +91,7 @@ class Estimate:
     modes: tuple[Mode, ...] = ()
     basis: Array | None = None
     eigenvalues: Array | None = None
+    median_value: float | None = None
 
 
 @dataclass

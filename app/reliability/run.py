@@ -60,6 +60,7 @@ class Run:
         self.history: list[dict[str, Any]] = []
         self.offered = Estimate(None)
         self.failed_values = 0
+        self.median_value: float | None = None
         self._limit_state = limit_state
         self._max_calls = max_calls
         self._observer = observer
@@ -79,6 +80,8 @@ class Run:
     def values(self, points: Array) -> Array:
         """g at points of shape (n, d), as one batch. Past the cap, raises `BudgetExhausted`."""
         values = self._raw_values(points)
+        for value in values[~points.any(axis=1) & np.isfinite(values)]:
+            self.median_value = float(value)
         sizes = np.abs(values[np.isfinite(values) & (values != 0)])
         if self._scale is None and sizes.size:
             self._scale = float(np.median(sizes))
