@@ -45,7 +45,10 @@ def run_plan(limit_state: LimitState, plan: Plan, observer: Observer | None = No
         bounds = {"failed_as_safe": lower.probability, "failed_as_failure": estimate.probability}
         estimate = _span(run, lower, estimate)
     elif run.calls.failed:
-        run.note(f"{run.calls.failed} gradients were not finite, and were left out.")
+        run.note(
+            f"The model gave no finite reply to {run.calls.failed} calls, for gradients or at "
+            "trial points of the search for failure modes. The estimate rests on none of them."
+        )
     if limit_state.gradient is None and plan.needs_gradient:
         run.note("Gradients came from finite differences, which count as limit-state calls.")
     _explain_status(run, estimate, plan)

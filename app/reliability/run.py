@@ -1,6 +1,7 @@
 """An estimator's view of its run: counted calls, random numbers, and where to report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -101,6 +102,18 @@ class Run:
             self._count(gradient=len(points), failed=failed)
         broken = ~np.isfinite(gradients).all(axis=1)
         return np.where(broken[:, None], 0.0, gradients) if broken.any() else gradients
+
+    @contextmanager
+    def probing(self) -> Iterator[None]:
+        """Within this, points are far-out trials that no estimate rests on.
+
+        Failed solves among them are counted, but are no reason for a warning and a second pass.
+        """
+        failed_values = self.failed_values
+        try:
+            yield
+        finally:
+            self.failed_values = failed_values
 
     def offer(self, estimate: Estimate) -> None:
         """Give the best estimate so far, which stands if the budget or a signal ends the run."""

@@ -1,0 +1,1 @@
+"""The default iCEred, whose effort follows the evidence. ``docs/icered.md`` explains it."""

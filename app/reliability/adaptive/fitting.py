@@ -1,0 +1,64 @@
+"""The cross-entropy update of one component, which moves only as far as the samples support."""
+
+import math
+
+import numpy as np
+
+from app.reliability.adaptive.gaussians import Gaussian
+from app.reliability.adaptive.subspace import informed_axes, outside, span
+from app.reliability.limit_state import Array
+
+#: The effective samples that each axis needs.
+_SAMPLES_AN_AXIS = 4
+_LEAST_VARIANCE = 1e-4
+
+
+def fit(old: Gaussian, normals: Array, points: Array, weights: Array) -> Gaussian:
+    """Match the weighted moments in the subspace of the old mean and the unit gradients.
+
+    Args:
+        old: The Gaussian to improve.
+        normals: Unit gradients, shape (m, d).
+        points: Samples, shape (n, d).
+        weights: Shape (n,); they add up to 1.
+    """
+    size = 1 / (weights @ weights)
+    mean = weights @ points
+    axes = _axes(old, normals, mean, size)
+    along = points @ axes.T
+    centre = weights @ along
+    centred = along - centre
+    variances, rotation = np.linalg.eigh((weights * centred.T) @ centred * size / (size - 1))
+    trust = size / (size + len(axes) + 1)
+    deviations = np.maximum(variances, _LEAST_VARIANCE) ** (trust / 2)
+    squares = np.einsum("ij,ij->i", points, points) - (along**2).sum(axis=1)
+    spread = _spread(float(weights @ squares), points.shape[1] - len(axes), size)
+    return Gaussian(rotation.T @ axes, centre @ rotation, deviations, spread)
+
+
+def _axes(old: Gaussian, normals: Array, mean: Array, size: float) -> Array:
+    """All directions if the samples can afford them. Else those that gradients or means show."""
+    dimension = len(mean)
+    most = max(1, int(size / _SAMPLES_AN_AXIS))
+    if dimension <= most / 2:
+        return np.eye(dimension)
+    axes = informed_axes(normals)[:most]
+    # Gradients miss a jump in g, so keep a shift outside their span if it is more than noise.
+    for shift in (old.mean, mean):
+        rest = outside(shift, axes)
+        others = dimension - len(axes)
+        noise = (others + 4 * math.sqrt(2 * others)) * old.spread**2 / size
+        seen = float(outside(mean, axes) @ rest) / max(float(np.linalg.norm(rest)), 1e-9)
+        enough = noise if shift is mean else 9 / size
+        if others and rest @ rest > 1e-6 and seen > 0 and seen**2 > enough:
+            axes = span(np.vstack([axes, rest / np.linalg.norm(rest)]))
+    return axes
+
+
+def _spread(square: float, others: int, size: float) -> float:
+    """The standard deviation outside the subspace: 1 unless the samples clearly say otherwise."""
+    if not others:
+        return 1.0
+    variance = square / others
+    significant = abs(variance - 1) > 3 * math.sqrt(2 / (others * size))
+    return math.sqrt(max(variance, _LEAST_VARIANCE)) if significant else 1.0

@@ -1,0 +1,163 @@
+"""The search for failure modes, those included that are inactive near the origin."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from app.reliability.adaptive.descent import Descent, Plane, Visit, descend
+from app.reliability.limit_state import Array
+from app.reliability.run import Run
+
+MAX_MODES = 256
+#: Design points nearer to each other than this, in standard normal units, are one mode.
+_SAME = 1.0
+#: Probabilities beyond this radius are too small for a float.
+_FARTHEST = 36.0
+#: Modes below this share of pf are left out.
+_NEGLIGIBLE = 1e-4
+#: The search goes on while a round adds this share of pf.
+_WORTHWHILE = 0.005
+_PROBES = 64
+_LEADS = 8
+
+
+@dataclass
+class Search:
+    """The modes found so far, each as the tangent plane at its design point.
+
+    Attributes:
+        run: Where the calls go.
+        found: All planes, however far out.
+        sampled: A rough pf from samples, which overrules the planes' once there is one.
+    """
+
+    run: Run
+    found: list[Plane] = field(default_factory=list)
+    sampled: float | None = None
+
+    @property
+    def probability(self) -> float:
+        """A rough pf; 0 while no failure is known."""
+        return self.sampled or min(float(masses(self.found).sum()), 0.5)
+
+    @property
+    def index(self) -> float:
+        """The reliability index that goes with the rough pf."""
+        return float(-ndtri(self.probability))
+
+    @property
+    def modes(self) -> list[Plane]:
+        """The planes that matter, in the order found."""
+        least = _NEGLIGIBLE * self.probability
+        return [plane for plane in self.found if ndtr(-plane.distance) > least]
+
+    def start_from(self, points: Array, values: Array, gradients: Array) -> None:
+        """Descend from all points side by side, each until it ends or joins another."""
+        limit = min(self.index + 5, _FARTHEST)
+        visits = map(Visit.at, points, values, gradients)
+        moves = self._advance([(descend(visit, limit), None) for visit in visits])
+        while moves:
+            points = np.array([point for _, point in moves])
+            with self.run.probing():
+                visits = map(Visit.at, points, self.run.values(points), self.run.gradients(points))
+            moves = self._advance([(move[0], v) for move, v in zip(moves, visits, strict=True)])
+
+    def follow(self, points: Array, values: Array, count: int = _LEADS) -> Array:
+        """Descend from up to `count` points that the modes do not explain. Returns which."""
+        leads = self._leads(points, values, count)
+        with self.run.probing():
+            gradients = self.run.gradients(points[leads])
+        self.start_from(points[leads], values[leads], gradients)
+        return leads
+
+    def probe(self) -> None:
+        """Try points of inflated variance where all known modes are safe, until none is new.
+
+        A draw scaled by the reliability index reaches a hidden half-space that matters about one
+        time in six, in any dimension.
+        """
+        while len(self.found) < MAX_MODES:
+            known = len(self.found)
+            points = self._probes()
+            with self.run.probing():
+                values = self.run.values(points)
+            count = _LEADS
+            while len(self.found) < MAX_MODES:
+                before = len(self.found)
+                rest = np.setdiff1d(np.arange(len(points)), self.follow(points, values, count))
+                points, values, count = points[rest], values[rest], 2 * count
+                if not self.gained(before):
+                    break
+            if not self.gained(known):
+                return
+
+    def gained(self, known: int) -> bool:
+        """Whether the planes after the first `known` add a share of pf that matters."""
+        return bool(masses(self.found[known:]).sum() > _WORTHWHILE * self.probability)
+
+    def shortfalls(self, points: Array, values: Array) -> Array:
+        """How much nearer to failure the points are than the planes say, as a distance."""
+        planes = [plane for plane in self.found if plane.slope > 0]
+        if not planes:
+            return np.full(len(points), np.inf)
+        predicted = np.array([plane.slope * plane.margin(points) for plane in planes])
+        slopes = np.array([plane.slope for plane in planes])[predicted.argmin(axis=0)]
+        return (predicted.min(axis=0) - values) / slopes
+
+    def _probes(self) -> Array:
+        rng, reach = self.run.rng, max(self.index, 2.0) + 0.5
+        low, high = (0.4 * reach, 1.1 * reach) if self.probability else (1.5, 9.0)
+        half = rng.standard_normal((_PROBES // 2, self.run.dimension))
+        half *= np.linspace(low, high, len(half))[:, None]
+        points = np.vstack([half, -half])
+        for plane in 2 * self.modes:
+            masked = np.flatnonzero(plane.margin(points) < 0.1 * plane.distance)
+            margins = plane.distance * rng.uniform(0.1, 1.0, len(masked))
+            points[masked] += np.outer(plane.margin(points[masked]) - margins, plane.normal)
+        return points
+
+    def _leads(self, points: Array, values: Array, count: int) -> Array:
+        """Take turns: the nearest unexplained failures, and the greatest shortfalls."""
+        margins = np.full(len(points), np.inf)
+        for plane in self.found:
+            margins = np.minimum(margins, plane.margin(points))
+        radii = np.linalg.norm(points, axis=1)
+        failed = np.flatnonzero((values <= 0) & (margins > 0.25))
+        shortfalls = self.shortfalls(points, values)
+        short = np.flatnonzero((shortfalls > 0.5) & (margins > 0.25))
+        surprise = (shortfalls / (1 + radii)).round(6)
+        queues = (
+            failed[np.argsort(radii[failed].round(6), kind="stable")],
+            short[np.argsort(-surprise[short], kind="stable")],
+        )
+        turns = np.argsort(np.concatenate([np.arange(len(q)) for q in queues]), kind="stable")
+        return np.array(list(dict.fromkeys(np.concatenate(queues)[turns]))[:count], dtype=int)
+
+    def _advance(self, steps: list[tuple[Descent, Visit | None]]) -> list[tuple[Descent, Array]]:
+        """Tell each descent what it found. Returns those that go somewhere new, and where."""
+        moves: list[tuple[Descent, Array]] = []
+        for descent, visit in steps:
+            try:
+                point = descent.send(visit) if visit else next(descent)
+            except StopIteration as end:
+                if end.value and not self._is_known(end.value.point):
+                    self.found.append(end.value)
+                continue
+            shared = any(np.linalg.norm(point - other) < _SAME for _, other in moves)
+            if not shared and not self._is_known(point):
+                moves.append((descent, point))
+        return moves
+
+    def _is_known(self, point: Array) -> bool:
+        """Whether a point lies at a known design point, or straight behind one."""
+        for plane in self.found:
+            along = max(plane.distance, float(point @ plane.normal))
+            if np.linalg.norm(point - along * plane.normal) < min(_SAME, plane.distance):
+                return True
+        return False
+
+
+def masses(planes: list[Plane]) -> Array:
+    """The probability beyond each plane."""
+    return ndtr(-np.array([plane.distance for plane in planes]))
