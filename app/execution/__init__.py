@@ -1,1 +1,1 @@
-"""Samples over MPI ranks, the journal and signals."""
+"""Where and when solves are made: MPI ranks, the journal and signals."""

@@ -1,0 +1,148 @@
+"""`estimate` and `estimate_repeatedly`: the part that every rank goes through."""
+
+import os
+import signal
+from collections.abc import Callable
+from contextlib import ExitStack
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+from app.api.request import Announcer, Request, make_request
+from app.api.session import Built, Session, open_session, run_session
+from app.execution import signals
+from app.execution.launcher import Comm
+from app.execution.layout import check_group_size
+from app.execution.pool import Pool
+from app.execution.ranks import limit_state_jobs, world
+from app.execution.worker import Jobs
+from app.reliability.limit_state import LimitState
+from app.reliability.result import Result
+from app.reliability.run import Observer
+from app.support.errors import InputError
+
+if TYPE_CHECKING:
+    from app.problem import Assembly, Problem
+
+
+def estimate(
+    target: "Problem | LimitState",
+    *,
+    method: str | None = None,
+    preset: str | None = None,
+    samples: int | None = None,
+    target_cv: float | None = None,
+    max_calls: int | None = None,
+    seed: int | None = None,
+    output: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    report: bool = True,
+    ranks_per_solve: int = 1,
+    observer: Observer | None = None,
+    announce: Announcer | None = None,
+    **settings: Any,
+) -> Result:
+    """Estimate the failure probability. Under ``mpirun``, every rank must call this.
+
+    An option that is None comes from the run being resumed, from the problem file's ``[method]``,
+    or from the method's defaults. With `output`, TERM and USR1 end the run with the status
+    "interrupted"; Ctrl-C stores that result too, and then raises KeyboardInterrupt.
+
+    Args:
+        target: A problem, or any model in standard normal space.
+        method: icered (the default), ice, ce, subset, mc, is, form, sorm or line.
+        preset: "paper", for iCEred with the paper's algorithms and settings alone.
+        samples: The samples a level.
+        target_cv: The coefficient of variation at which to stop.
+        max_calls: A hard cap on limit-state plus gradient calls.
+        seed: If there is none, a fresh one is drawn and reported.
+        output: The folder in which to store the run. Without it, no file is written.
+        resume: Go on with the run in `output`, or start it if there is none.
+        report: Whether to write the report and the field files into `output`.
+        ranks_per_solve: The number of ranks over which each solve of a mesh is spread.
+        observer: Called on rank 0 with the progress after each batch.
+        announce: Called on rank 0 with each line that should be seen before the sampling.
+        **settings: The method's own settings.
+
+    Returns:
+        The result, the same on every rank.
+
+    Raises:
+        InputError: For a problem, an option or a folder that cannot be used.
+        RunError: For a fault outside the input, such as a full disk.
+    """
+    request = make_request(
+        target,
+        None,
+        None,
+        method=method,
+        preset=preset,
+        samples=samples,
+        target_cv=target_cv,
+        max_calls=max_calls,
+        seed=seed,
+        output=output,
+        resume=resume,
+        report=report,
+        ranks_per_solve=ranks_per_solve,
+        observer=observer,
+        announce=announce,
+        **settings,
+    )
+    return _carry_out(request)[0]
+
+
+def estimate_repeatedly(
+    target: "Problem | LimitState",
+    repeat: int,
+    *,
+    on_result: Callable[[Result], None] | None = None,
+    **options: Any,
+) -> list[Result]:
+    """Make `repeat` runs with seeds N, N+1, ..., on a model that is built once.
+
+    With `output`, each run is stored in its ``seed-N`` there, and only the first gets a report.
+
+    Args:
+        target: As for `estimate`.
+        repeat: The number of runs.
+        on_result: Called on rank 0 with each result as it comes, with its `evidence`.
+        **options: As for `estimate`.
+
+    Returns:
+        The results without their `evidence`. An interrupted one is the last.
+    """
+    if not isinstance(repeat, Integral) or isinstance(repeat, bool) or repeat < 1:
+        raise InputError(f"must be a whole number of 1 or more, not {repeat!r}.", "repeat")
+    return _carry_out(make_request(target, repeat, on_result, **options))
+
+
+def _carry_out(request: Request) -> list[Result]:
+    ranks = world()
+    group_size = check_group_size(request.ranks_per_solve, ranks.size)
+    sessions: list[Session] = []
+    assemblies: list[Assembly] = []
+
+    def build(comm: Comm) -> Jobs:
+        if isinstance(request.target, LimitState):
+            return limit_state_jobs(request.target, value_shape=())
+        assemblies.append(request.target.build(comm))
+        return _assembly_jobs(assemblies[0])
+
+    def drive(pool: Pool) -> list[Result]:
+        assembly = assemblies[0] if assemblies else None
+        built = Built(pool, assembly, int((assembly or request.target).dimension))
+        return run_session(sessions[0], built)
+
+    with ExitStack() as held:
+        if request.output is not None:
+            held.enter_context(signals.catching(absorb=(signal.SIGTERM, signal.SIGUSR1)))
+        ranks.on_root(lambda: sessions.append(open_session(request, held)))
+        results = ranks.serve(build, drive, ranks_per_solve=group_size if request.has_mesh else 1)
+        for assembly in assemblies:
+            assembly.close()
+    return results
+
+
+def _assembly_jobs(assembly: "Assembly") -> Jobs:
+    jobs = limit_state_jobs(assembly.limit_state, value_shape=())
+    return {**jobs, "value": assembly.outputs, "state": assembly.state}
