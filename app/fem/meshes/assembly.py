@@ -98,7 +98,7 @@ def _own_coordinates(points: Array, dimension: int, notes: list[str]) -> Array:
         raise InputError(
             f"its cells are {cells} that do not lie {place}. If they only bound the part, save "
             f"its inside too: in gmsh, add a Physical {ENTITY_WORDS[dimension + 1].title()} or set "
-            f"Mesh.SaveAll = 1. Beams and shells are not supported; turn a flat part to lie {place}."
+            f"Mesh.SaveAll = 1. Beams and shells are not supported; a flat part must lie {place}."
         )
     for axis in range(dimension, 3):
         if abs(points[0, axis]) > 1e-6 * spans.max():
@@ -163,6 +163,8 @@ def _node_groups(mesh: MeshData, listed: RawGroup, renumber: Indices) -> list[Gr
     found = [] if marked[-1] else spanned(mesh, marked[:-1])
     if mesh.degree == 2 and marked.sum() == marked[np.unique(mesh.vertices)].sum():
         found = found[-1:]
+    if len(found) > 1 and np.isin(found[-1][1], found[0][1]).all():
+        found.pop()
     found = found or [(0, np.empty((0, 1), dtype=np.int64))]
     return [Group(listed.name, None, dimension, rows, True) for dimension, rows in found]
 

@@ -119,7 +119,8 @@ def _measure(dimension: int, size: float) -> float:
     try:
         _set(rough)
         gmsh.model.mesh.clear()
-        gmsh.model.mesh.removeConstraints()
+        for _, curve in gmsh.model.getEntities(1):
+            gmsh.model.mesh.setTransfiniteCurve(curve, 13)
         gmsh.model.mesh.generate(dimension)
         tags = np.concatenate(gmsh.model.mesh.getElements(dimension)[1])
         return float(np.abs(gmsh.model.mesh.getElementQualities(tags, "volume")).sum())

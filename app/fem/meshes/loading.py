@@ -2,19 +2,18 @@
 
 import json
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 from app.fem.meshes.data import Group, MeshData
 from app.fem.meshes.geo_script import Sources, find_sources
+from app.fem.meshes.inp_cards import included_files
 from app.fem.meshes.text import read_bytes
 from app.fem.spec import MeshSpec
 from app.support.cache import cached_arrays, digest
 from app.support.errors import InputError, blame
-
-#: Part of each cache entry's name. Raise it whenever the same file would give other arrays.
-_VERSION = 1
 
 
 def load_mesh(spec: MeshSpec) -> MeshData:
@@ -31,7 +30,7 @@ def load_mesh(spec: MeshSpec) -> MeshData:
             return _build(spec, sources)
         contents = [read_bytes(file) for file in sources.files]
         settings = (spec.file.suffix, sorted(spec.parameters.items()), spec.order, spec.refine)
-        name = digest(_VERSION, settings, *contents)
+        name = digest(_own_source(), settings, *contents)
         return _unpack(cached_arrays("meshes", name, lambda: _pack(_build(spec, sources))))
 
 
@@ -41,10 +40,18 @@ def mesh_files(path: Path) -> list[Path]:
         return _sources(path).files
 
 
+@cache
+def _own_source() -> str:
+    """Part of each cache entry's name, so that no other version's entry is ever taken."""
+    return digest(*(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py"))))
+
+
 def _sources(path: Path) -> Sources:
     suffix = path.suffix.lower()
     if suffix == ".geo":
         return find_sources(path)
+    if suffix == ".inp":
+        return Sources(files=included_files(path))
     if suffix == ".msh":
         return Sources(files=[path])
     raise InputError(
@@ -56,11 +63,14 @@ def _sources(path: Path) -> Sources:
 def _build(spec: MeshSpec, sources: Sources) -> MeshData:
     from app.fem.meshes.assembly import assemble
     from app.fem.meshes.geo import mesh_script
+    from app.fem.meshes.inp import read_inp
     from app.fem.meshes.msh import read_msh
 
     on_geometry = False
     if sources.scripts:
         raw, on_geometry = mesh_script(spec, sources)
+    elif spec.file.suffix.lower() == ".inp":
+        raw = read_inp(spec.file)
     else:
         raw = read_msh(read_bytes(spec.file))
     mesh = assemble(raw, order=spec.order, refinements=0 if on_geometry else spec.refine)

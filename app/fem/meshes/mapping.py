@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from app.fem.meshes.data import MeshData
+from app.fem.meshes.data import Indices, MeshData
 from app.fem.meshes.reference import parts, quadrature_rule, shape_functions
 from app.fem.spec import Array
 
@@ -36,3 +36,15 @@ def quadrature(mesh: MeshData, degree: int) -> tuple[Array, Array]:
     positions, weights = quadrature_rule(mesh.cell_type, degree)
     points = map_points(mesh, positions).reshape(-1, mesh.dimension)
     return points, (determinants(mesh, positions) * weights).ravel()
+
+
+def outward_normals(mesh: MeshData, cells: Indices, local: Indices) -> Array:
+    """Unit normals (f, dimension) to the planes of the facets numbered `local` in `cells`."""
+    vertices = mesh.points[mesh.vertices[cells]]
+    corners = vertices[
+        np.arange(len(cells))[:, None], parts(mesh.cell_type, mesh.dimension - 1)[local]
+    ]
+    centres = corners.mean(axis=1)
+    normals = np.linalg.svd(corners - centres[:, None])[2][:, -1]
+    signs = np.sign(np.einsum("fx,fx->f", normals, centres - vertices.mean(axis=1)))
+    return normals * signs[:, None]

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from app.fem.meshes.data import Block, Indices, RawGroup, RawMesh
 from app.fem.meshes.reference import block_from_file
-from app.fem.meshes.text import decode, node_indices
+from app.fem.meshes.text import decode, label_indices
 from app.fem.meshes.topology import label_rows
 from app.fem.spec import Array
 from app.support.errors import InputError
@@ -113,7 +113,7 @@ def read_msh(data: bytes) -> RawMesh:
         raise InputError(f"it is damaged: {str(error)[:100]}. Save it again from gmsh.") from error
     blocks = []
     members = defaultdict(list)
-    all_nodes = node_indices(tags, [nodes for _, nodes, _ in elements])
+    all_nodes = label_indices(tags, [nodes for _, nodes, _ in elements], "node")
     for (kind, _, physicals), nodes in zip(elements, all_nodes, strict=True):
         cell_type = _TYPES[kind][0]
         blocks.append(block_from_file(cell_type, nodes, _CENTRES[cell_type].split()))
@@ -165,7 +165,8 @@ def _open(data: bytes) -> tuple[bytes, _File]:
 
 def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
     opening = re.compile(rb"\$(\w+)[ \t\r]*(?:\n|\Z)")
-    at, seen = 0, set()
+    at = 0
+    seen: set[str] = set()
     while match := opening.search(data, at):
         name, end = match[1].decode(), data.find(b"$End" + match[1], match.end())
         if end < 0:
@@ -238,10 +239,10 @@ def _entity_groups(file: _File) -> dict[tuple[int, int], list[int]]:
 def _read_format_2(file: _File) -> tuple[Indices, Array, list[_Elements]]:
     count, numbers = file.counted("Nodes")
     if isinstance(numbers.source, bytes):
-        record = np.dtype([("tag", "i4"), ("point", "f8", 3)]).newbyteorder(numbers.byte_order)
-        table = np.frombuffer(numbers.source, record, count)
-        tags, points = table["tag"], table["point"]
-        numbers.at = table.nbytes
+        record = np.dtype(f"{numbers.byte_order}i4, {numbers.byte_order}3f8")
+        records = np.frombuffer(numbers.source, record, count)
+        tags, points = records["f0"], records["f1"]
+        numbers.at = records.nbytes
     else:
         table = numbers.take("f8", 4 * count).reshape(count, 4)
         tags, points = table[:, 0], table[:, 1:]

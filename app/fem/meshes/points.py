@@ -7,7 +7,7 @@ import numpy as np
 
 from app.fem.meshes import reference
 from app.fem.meshes.data import Indices, MeshData, format_point
-from app.fem.meshes.mapping import edge_lengths, map_points
+from app.fem.meshes.mapping import edge_lengths, map_points, outward_normals
 from app.fem.meshes.topology import boundary
 from app.fem.spec import Array
 from app.support.errors import InputError
@@ -28,7 +28,7 @@ def locate(mesh: MeshData, point: Sequence[float] | Array, key: str) -> tuple[In
         InputError: If the point lies outside the mesh.
     """
     target = _coordinates(mesh, point, key)
-    cells, positions = _containing(mesh, target)
+    cells, positions = containing(mesh, target)
     if len(cells):
         return cells, positions
     cell, nearest = _nearest_on_boundary(mesh, target)
@@ -39,7 +39,7 @@ def locate(mesh: MeshData, point: Sequence[float] | Array, key: str) -> tuple[In
             f"{distance:.3g}. The nearest point of the mesh is {format_point(nearest)}.",
             key,
         )
-    return _containing(mesh, nearest)
+    return containing(mesh, nearest)
 
 
 def nearest_gauss_point(
@@ -88,7 +88,8 @@ def _box_distances(mesh: MeshData, cells: Indices | slice, target: Array) -> Arr
     return np.linalg.norm(target - np.clip(target, low - room, high + room), axis=1)
 
 
-def _containing(mesh: MeshData, target: Array) -> tuple[Indices, Array]:
+def containing(mesh: MeshData, target: Array) -> tuple[Indices, Array]:
+    """The cells that hold `target`, if any, and its reference coordinates in each."""
     cells = np.flatnonzero(_box_distances(mesh, slice(None), target) == 0)
     corners = np.repeat(reference.parts(mesh.cell_type, mesh.dimension), len(cells), axis=0)
     positions, offsets = _project(mesh, cells, corners, mesh.dimension, target)
@@ -134,7 +135,8 @@ def _nearest_on_boundary(mesh: MeshData, target: Array) -> tuple[int, Array]:
     near = _box_distances(mesh, cells, target) <= reach
     cells, corners = cells[near], reference.parts(mesh.cell_type, mesh.dimension - 1)[local[near]]
     facet_type = reference.part_type(mesh.cell_type, mesh.dimension - 1)
-    owners, offsets = [], []
+    owners: list[int] = []
+    offsets: list[Array] = []
     for dimension in range(mesh.dimension):
         for part in reference.parts(facet_type, dimension):
             positions, found = _project(mesh, cells, corners[:, part], dimension, target)
@@ -159,13 +161,11 @@ def _chord_error(mesh: MeshData, cell: int) -> float:
     """The height of a convex arc over a flat facet, from the angles to the neighbouring facets."""
     if mesh.dimension == 1:
         return 0.0
-    facets, cells, _ = boundary(mesh)
+    facets, cells, local = boundary(mesh)
     near = np.isin(facets, facets[cells == cell]).any(axis=1)
     corners, cells = mesh.points[facets[near]], cells[near]
     centres = corners.mean(axis=1)
-    normals = np.linalg.svd(corners - centres[:, None])[2][:, -1]
-    outward = centres - mesh.points[mesh.cells[cells]].mean(axis=1)
-    normals *= np.sign(np.einsum("fx,fx->f", normals, outward))[:, None]
+    normals = outward_normals(mesh, cells, local[near])
     error = 0.0
     for own in np.flatnonzero(cells == cell):
         angles = np.arccos(np.clip(normals @ normals[own], -1, 1))

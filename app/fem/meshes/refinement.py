@@ -33,11 +33,13 @@ def complete(points: Array, cells: Indices, cell_type: str) -> tuple[Array, Indi
 
     A missing node is marked -1. Returns the longer list of points, and the completed cells.
     """
+    if cells.min() >= 0:
+        return points, cells
     cells = cells.copy()
     node_parts = reference.node_parts(cell_type)
     for size in (4, 8):
         columns = [index for index, part in enumerate(node_parts) if len(part) == size]
-        if not columns or cells[:, columns].min() >= 0:
+        if not columns:
             continue
         weights = np.array([_centre_weights(node_parts, column) for column in columns])
         centres = (weights @ points[cells]).reshape(-1, points.shape[1])

@@ -1,4 +1,4 @@
-"""What the readers share: opening a file, decoding its text, and looking up node labels."""
+"""What the readers share: opening a file, decoding its text, and looking up labels."""
 
 import codecs
 import re
@@ -9,6 +9,9 @@ import numpy as np
 from app.fem.meshes.data import MAX_FILE_BYTES, Indices
 from app.support.errors import InputError
 from app.support.memory import require_memory
+
+#: Labels in a file lie below this. A reader may add multiples of it to tell instances apart.
+LABEL_RANGE = 2**40
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -50,16 +53,20 @@ def decode(data: bytes) -> str:
     return re.sub("\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
 
 
-def node_indices(labels: Indices, wanted: list[Indices], what: str = "node") -> list[Indices]:
+def label_indices(labels: Indices, wanted: list[Indices], what: str) -> list[Indices]:
     """Where each label in each array of `wanted` stands among `labels`."""
     order = np.argsort(labels)
     ordered = np.append(labels[order], np.iinfo(np.int64).max)
     if len(twice := ordered[1:][np.diff(ordered) == 0]):
-        raise InputError(f"it defines {what} {twice[0]} twice. Export the mesh again.")
+        raise InputError(
+            f"it defines {what} {twice[0] % LABEL_RANGE} twice. Export the mesh again."
+        )
     found = []
     for array in wanted:
         places = np.searchsorted(ordered, array)
         if len(missing := array[(ordered[places] != array) | (places == len(labels))]):
-            raise InputError(f"it uses {what} {missing[0]}, which it does not define.")
+            raise InputError(
+                f"it uses {what} {missing[0] % LABEL_RANGE}, which it does not define."
+            )
         found.append(order[places])
     return found

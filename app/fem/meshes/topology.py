@@ -50,22 +50,24 @@ def boundary(mesh: MeshData) -> tuple[Indices, Indices, Indices]:
 def spanned(mesh: MeshData, marked: NDArray[np.bool_]) -> list[tuple[int, Indices]]:
     """The entities whose vertices are all `marked`, as (dimension, rows), the highest first.
 
-    Cells, boundary facets and vertices are all listed. An inner facet or an edge is listed only
-    if it reaches a vertex that nothing before it does: one that merely cuts across a corner
-    between two marked faces is not part of them.
+    What merely cuts across a corner between marked faces is not part of them. So cells are left
+    out if they have no inner vertex and hold only some of the marked ones, and an inner facet or
+    an edge is listed only if it reaches a vertex that nothing before it does.
     """
-    top = mesh.dimension
+
+    def whole(rows: Indices) -> Indices:
+        return rows[marked[rows].all(axis=1)]
+
+    cells, outer = whole(mesh.vertices), whole(boundary(mesh)[0])
+    if np.isin(cells, outer).all() and not np.isin(outer, cells).all():
+        cells = cells[:0]
     covered = np.zeros(len(marked), dtype=bool)
-    found = []
-    for dimension in range(top, -1, -1):
-        rows = cell_parts(mesh, dimension)
-        rows = rows[marked[rows].all(axis=1)]
-        if 0 < dimension < top:
-            outer = boundary(mesh)[0] if dimension == top - 1 else rows[:0]
-            outer = outer[marked[outer].all(axis=1)]
-            covered[outer] = True
-            rows = np.concatenate([outer, rows[~covered[rows].all(axis=1)]])
+    covered[cells] = covered[outer] = True
+    found = [(mesh.dimension, cells)]
+    for dimension in range(mesh.dimension - 1, 0, -1):
+        rows = whole(cell_parts(mesh, dimension))
+        rows = rows[~covered[rows].all(axis=1)]
         covered[rows] = True
-        if len(rows):
-            found.append((dimension, distinct(rows)))
-    return found
+        found.append((dimension, np.vstack([outer, rows]) if len(found) == 1 else rows))
+    found.append((0, whole(cell_parts(mesh, 0))))
+    return [(dimension, distinct(rows)) for dimension, rows in found if len(rows)]

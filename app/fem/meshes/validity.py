@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 
 from app.fem.meshes import reference
 from app.fem.meshes.data import Indices, MeshData, format_point
+from app.fem.meshes.joints import check_joints
 from app.fem.meshes.mapping import determinants, edge_lengths
-from app.fem.meshes.topology import boundary, cell_parts, label_rows
+from app.fem.meshes.topology import cell_parts, label_rows
 from app.support.errors import InputError
 
 
@@ -47,7 +48,7 @@ def check_connections(mesh: MeshData) -> MeshData:
         "inverted, or lying on top of a neighbour",
         "Look for a displaced node or a region that was meshed twice.",
     )
-    return replace(mesh, notes=(*mesh.notes, *_piece_notes(mesh)))
+    return replace(mesh, notes=(*mesh.notes, *check_joints(mesh, labels)))
 
 
 def _describe(mesh: MeshData, faulty: NDArray[np.bool_], fault: str) -> str:
@@ -70,32 +71,3 @@ def _faces_outward(mesh: MeshData, facets: Indices) -> NDArray[np.bool_]:
     cycle = facets[:, [0, 1, 3, 2]] if facets.shape[1] == 4 else facets
     rows, lowest = np.arange(len(cycle)), cycle.argmin(axis=1)
     return outward ^ (cycle[rows, (lowest + 1) % cycle.shape[1]] > cycle[rows, lowest - 1])
-
-
-def _piece_notes(mesh: MeshData) -> list[str]:
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-    from scipy.spatial import KDTree
-
-    start, end = cell_parts(mesh, 1).T
-    graph = coo_array((np.ones(len(start)), (start, end)), shape=(len(mesh.points),) * 2)
-    piece = connected_components(graph, directed=False)[1]
-    outer = np.unique(boundary(mesh)[0])
-    tolerance = 1e-3 * edge_lengths(mesh).min()
-    twins = outer[KDTree(mesh.points[outer]).query_pairs(tolerance, output_type="ndarray")]
-    unjoined = twins[piece[twins[:, 0]] != piece[twins[:, 1]]]
-    if len(unjoined):
-        raise InputError(
-            f"pieces of the mesh touch at {format_point(mesh.points[unjoined.min()])} without "
-            "sharing nodes, so nothing would pass between them. Merge them: in gmsh with "
-            "`Coherence;` or `BooleanFragments`, in Abaqus by merging the instances."
-        )
-    notes = []
-    if len(twins):
-        notes.append(
-            f"{len(twins)} pair(s) of nodes coincide, the first at "
-            f"{format_point(mesh.points[twins.min()])}. They are kept apart, as a crack."
-        )
-    if (count := len(np.unique(piece[outer]))) > 1:
-        notes.append(f"The mesh has {count} separate pieces, and nothing passes between them.")
-    return notes
