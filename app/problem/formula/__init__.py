@@ -1,0 +1,108 @@
+"""Formulas: parsed against a whitelist, evaluated in batches and differentiated exactly."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from app.fem.spec import Array
+from app.problem.formula import symbolic, tolerant
+from app.problem.formula.compiler import Compiler
+from app.problem.formula.numeric import ELEMENTWISE, as_columns, structural
+from app.problem.formula.program import Operations, Program, Step, run
+from app.problem.formula.scope import COORDINATES, Scope
+from app.problem.formula.terms import combine, number
+from app.support.errors import InputError
+
+__all__ = ["COORDINATES", "Formula", "Scope", "parse_formula"]
+
+_DIVISIONS = ("div", "floordiv", "mod")
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A scalar formula with its constants filled in; an `app.fem.spec.Expression`.
+
+    Attributes:
+        text: As the user wrote it.
+        constants: The constants that were filled in.
+        is_condition: Whether its value is true or false.
+    """
+
+    text: str
+    program: Program = field(repr=False)
+    constants: frozenset[str] = field(default=frozenset(), repr=False)
+    is_condition: bool = field(default=False, repr=False)
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        """The names that need values."""
+        return frozenset(step.details[0] for step in self.program if step.operation == "name")
+
+    @np.errstate(all="ignore")
+    def numeric(self, values: Mapping[str, Array]) -> Array:
+        """Its values, shape (n,), from shape (n,) for a scalar name and (n, size) for a vector.
+
+        A formula that uses no name gives shape ().
+        """
+        result = run(self.program, ELEMENTWISE | structural(np, as_columns(values, self.names)))
+        return np.array(result).reshape(-1 if self.names else ())
+
+    @np.errstate(all="ignore")
+    def partials(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        """Its derivative by each name, in the shape of its values; NaN only where it is NaN."""
+        if not self.names:
+            return {}
+        from app.problem.formula.derivatives import differentiate
+
+        found = differentiate(self.program, as_columns(values, self.names))
+        return {name: part.reshape(np.shape(values[name])) for name, part in found.items()}
+
+    @np.errstate(all="ignore")
+    def symbolic(self, values: Mapping[str, Any], operations: Operations) -> Any:
+        """Build it from another algebra's scalars; a vector's value is a list of them."""
+        return symbolic.build(self.program, values, operations)
+
+    @np.errstate(all="ignore")
+    def holds(self, values: Mapping[str, Array], tolerance: float) -> NDArray[np.bool_]:
+        """Where a condition is true, shape (n,), with each coordinate good to `tolerance`."""
+        if not self.names:
+            return np.full(len(next(iter(values.values()))), self.numeric({}) > 0)
+        return tolerant.holds(self.program, as_columns(values, self.names), tolerance)
+
+
+def parse_formula(source: str | float, scope: Scope | None = None) -> Formula:
+    """Compile a formula or a plain number. Without a scope, it may use the coordinates alone.
+
+    Raises:
+        InputError: With no key; `app.support.errors.blame` adds it.
+    """
+    if not isinstance(source, str):
+        return Formula(repr(source), number(source).program)
+    compiler = Compiler(source, scope or Scope(sizes=dict.fromkeys(COORDINATES)))
+    term = compiler.compile()
+    if term.size not in (None, 1):
+        raise InputError(
+            f"gives a vector of {term.size} values, and one is needed. Take an entry, such as "
+            "[0], or its sum(...), min(...) or max(...)."
+        )
+    _require_finite(term.program)
+    program = combine("index", (term,), 0).program if term.size else term.program
+    return Formula(source, program, frozenset(compiler.constants), term.is_condition)
+
+
+def _require_finite(program: Program) -> None:
+    for step, following in pairwise((*program, Step("end"))):
+        if step.operation != "number":
+            continue
+        value = step.details[0]
+        if not math.isfinite(value) or (value == 0 and following.operation in _DIVISIONS):
+            raise InputError(
+                "has a part that is not a finite number: an overflow, a division by zero, or a "
+                "root or logarithm of a negative number. Check its numbers and constants."
+            )

@@ -1,0 +1,53 @@
+"""The names that a formula may use."""
+
+import keyword
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from app.problem.formula.numeric import SMOOTH_FUNCTIONS
+from app.support.errors import InputError, suggest
+
+COORDINATES = ("x", "y", "z")
+FUNCTIONS = ("min", "max", "abs", *SMOOTH_FUNCTIONS, "sum", "where")
+RESERVED = frozenset({"pi", *FUNCTIONS, *keyword.kwlist})
+
+
+def identifier(name: str) -> str:
+    """`name` as Python's parser hands it back, in which the micro sign is the Greek mu."""
+    return unicodedata.normalize("NFKC", name)
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What each name means.
+
+    Attributes:
+        constants: Filled in when the formula is parsed.
+        sizes: The names that take values later, each with its size; None for a scalar.
+        refused: Names that exist but cannot be used here, each with the reason and the remedy.
+    """
+
+    constants: Mapping[str, float] = field(default_factory=dict)
+    sizes: Mapping[str, int | None] = field(default_factory=dict)
+    refused: Mapping[str, str] = field(default_factory=dict)
+
+    @cached_property
+    def _spellings(self) -> dict[str, str]:
+        return {identifier(name): name for name in (*self.refused, *self.constants, *self.sizes)}
+
+    def resolve(self, written: str) -> str:
+        """The declared name that `written` stands for. Users' names keep their letter case."""
+        name = self._spellings.get(written)
+        lower = written.lower()
+        if name is None and (lower == "pi" or (lower in COORDINATES and lower in self.sizes)):
+            name = lower
+        if name == "pi" or name in self.constants or name in self.sizes:
+            return name
+        if name in self.refused:
+            raise InputError(f"'{name}' {self.refused[name]}")
+        if lower in FUNCTIONS:
+            raise InputError(f"'{written}' is a function. Call it, as in {lower}(...).")
+        valid = [*self.sizes, *self.constants, "pi"]
+        raise InputError(f"the name '{written}' is not defined. {suggest(written, valid)}")
