@@ -36,7 +36,18 @@ class SubspaceGaussian:
         local = points @ basis.T
         mean = weights @ local
         local -= mean
-        variances, rotation = np.linalg.eigh((local.T * weights) @ local)
+        return cls._from_moments(basis, mean, (local.T * weights) @ local)
+
+    def widened_outward(self) -> "SubspaceGaussian":
+        """This Gaussian, with a variance of at least 1 along its mean."""
+        outward = self.means / (np.linalg.norm(self.means) or 1.0)
+        lacking = max(0.0, 1 - float(np.sum((outward * self.deviations) ** 2)))
+        covariance = np.diag(self.deviations**2) + lacking * np.outer(outward, outward)
+        return self._from_moments(self.axes, self.means, covariance)
+
+    @classmethod
+    def _from_moments(cls, basis: Array, mean: Array, covariance: Array) -> "SubspaceGaussian":
+        variances, rotation = np.linalg.eigh(covariance)
         deviations = np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
         return cls(rotation.T @ basis, mean @ rotation, deviations)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from app.reliability.cross_entropy.indicators import Indicator
 from app.reliability.limit_state import Array
+from app.reliability.progress import TIE, is_flat
 from app.reliability.weights import weight_cv
 
 _SCAN_FACTOR = 1.5
@@ -14,13 +15,6 @@ _SCAN_STEPS = 120
 _BISECTIONS = 36
 #: Where no s meets the target, the share of the best effective sample size that a step keeps.
 _KEPT_SHARE = 0.9
-#: Values that agree to this share of their size are equal: the rest is a solver's noise.
-_TIE = 1e-8
-
-
-def is_flat(values: Array) -> bool:
-    """Whether g is the same at all samples, so that they point nowhere."""
-    return bool(np.ptp(values) <= _TIE * np.abs(values).max())
 
 
 def next_smoothing(
@@ -48,7 +42,7 @@ def next_smoothing(
     sizes = np.abs(values[values != 0])
     top = min(previous, 100 * float(np.quantile(sizes, 0.9)))
     scan = top / _SCAN_FACTOR ** np.arange(_SCAN_STEPS)
-    scan = scan[scan >= min(top, _TIE * sizes.min())]
+    scan = scan[scan >= min(top, TIE * sizes.min())]
     cvs = np.array([cv(smoothing) for smoothing in scan])
     if cvs.min() > delta:
         delta = math.sqrt((1 + cvs.min() ** 2) / _KEPT_SHARE - 1)

@@ -50,7 +50,7 @@ class Tangent:
     @property
     def index(self) -> float:
         """The plane's distance from the origin (beta): negative if the origin fails."""
-        return float(self.direction @ self.point) + self.value / self.steepness
+        return float(self.direction @ self.point + self.value / self.steepness)
 
     @property
     def is_flat(self) -> bool:

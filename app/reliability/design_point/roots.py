@@ -1,4 +1,4 @@
-"""Where each of many parallel lines enters the failure domain, searched in batches."""
+"""Where each of many lines enters the failure domain, searched in batches."""
 
 from dataclasses import dataclass, field
 
@@ -42,7 +42,7 @@ def find_roots(
     feet: Array,
     direction: Array,
     guess: float | Array,
-    slope: float,
+    slope: float | Array,
     *,
     lower: float | Array = -np.inf,
     tolerance: float = 2e-3,
@@ -55,20 +55,21 @@ def find_roots(
     Args:
         run: Pays for the calls.
         feet: Shape (n, d).
-        direction: A unit vector towards failure, shape (d,).
+        direction: A unit vector towards failure, shape (d,); or one a line, shape (n, d).
         guess: Where to begin: one number, or one a line.
-        slope: The expected dg/dt, which is negative.
+        slope: The expected dg/dt, which is negative: one number, or one a line.
         lower: The search stays at or above this t: one number, or one a line.
         tolerance: The largest error in t that is accepted.
     """
-    guesses, lowers = (np.broadcast_to(given, len(feet)) for given in (guess, lower))
+    directions = np.broadcast_to(direction, feet.shape)
+    columns = (np.broadcast_to(given, len(feet)).tolist() for given in (guess, slope, lower))
     lines = [
-        _Line(max(start, limit), slope, limit, max(start, limit, 0.0) + _REACH, tolerance)
-        for start, limit in zip(guesses.tolist(), lowers.tolist(), strict=True)
+        _Line(max(start, limit), expected, limit, max(start, limit, 0.0) + _REACH, tolerance)
+        for start, expected, limit in zip(*columns, strict=True)
     ]
     while unsolved := [index for index, line in enumerate(lines) if line.answer is None]:
         distances = np.array([lines[index].next for index in unsolved])
-        values = values_at(run, feet[unsolved] + distances[:, None] * direction)
+        values = values_at(run, feet[unsolved] + distances[:, None] * directions[unsolved])
         for index, value in zip(unsolved, values.tolist(), strict=True):
             lines[index].take(value)
     return Crossings(*np.array([line.answer for line in lines]).reshape(-1, 4).T)

@@ -13,6 +13,7 @@ from app.reliability.run import Run
 
 type Descent = Generator[Request, Any, tuple[Outcome, Tangent]]
 
+MOST_STARTS = 1000
 #: Where g is flat at the origin, this many points are tried at each of these deviations.
 _ESCAPES, _ESCAPE_DEVIATIONS = 24, (1.0, 2.0, 4.0)
 #: Further starts lie this far beyond the nearest design point.
@@ -61,7 +62,8 @@ def find_design_points(run: Run, starts: int = 1) -> Survey:
         radius = abs(survey.found[0].index) + _BEYOND if survey.found else 4.0
         radius = max(radius, _LEAST_DEVIATION * run.dimension**0.5)
         points = radius * _spread_directions(run.rng, starts - 1, run.dimension)
-        search_from(run, survey, points, values_at(run, points))
+        with run.probing():
+            search_from(run, survey, points, values_at(run, points))
     return survey
 
 
@@ -110,6 +112,10 @@ def _escape(run: Run, survey: Survey) -> None:
         best = [int(np.argmin(side * values))]
         if side * values[best[0]] < (1 - 1e-6) * abs(survey.median_value):
             search_from(run, survey, points[best], values[best])
+        if survey.found and survey.flat:
+            # A gradient that vanishes at the origin alone often comes from a symmetry.
+            mirrored = -survey.found[0].point[None]
+            search_from(run, survey, mirrored, run.values(mirrored))
         if survey.found or survey.corners:
             return
 

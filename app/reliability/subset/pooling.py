@@ -1,0 +1,110 @@
+"""Independent passes of subset simulation, pooled until their mean meets the target cv."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from app.reliability.coverage import scout_all_around, warn_if_missed
+from app.reliability.errors import BudgetExhausted, Interrupted
+from app.reliability.evidence import KEPT_COORDINATES, Draws, Estimate, Status
+from app.reliability.limit_state import Array
+from app.reliability.progress import FLAT_TRIES, warn_of_plateau
+from app.reliability.run import Run
+from app.reliability.settings import real, whole
+from app.reliability.subset.single import Pass, run_pass
+
+#: A failed scout is new if it is this much further from the failed samples than they are apart.
+_NEW_ANGLE = math.radians(15)
+_COMPARED_POINTS = 2000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`samples` a level, of which the share `rho` with the lowest g seeds the next."""
+
+    samples: int = whole(1000, least=10)
+    rho: float = real(0.1, below=0.9)
+
+
+def estimate(run: Run, settings: Settings) -> Estimate:
+    """Pool passes until the target cv is met. One that meets no failure counts as 0."""
+    passes: list[Pass] = []
+    scouts: list[Draws] = []
+    room = max(KEPT_COORDINATES // run.dimension, 50)
+    status: Status = "converged"
+    try:
+        while (summary := _pooled(passes)).cv is None or summary.cv > run.target_cv:
+            if passes and not summary.probability and _gives_up(run, passes):
+                return Estimate(None, status="no-failure")
+            passes.append(
+                run_pass(run, settings.samples, settings.rho, room=room, report=not passes)
+            )
+            room -= len(passes[-1].draws.kept)
+            run.offer(_pooled(passes))
+            if not summary.probability:
+                scouts = scout_all_around(run, passes[-1].probability)
+    except (BudgetExhausted, Interrupted) as stop:
+        if not run.offered.probability or not passes:
+            raise
+        status = "budget" if isinstance(stop, BudgetExhausted) else "interrupted"
+
+    draws = _joined([each.draws for each in passes], settings.samples)
+    result = replace(_pooled(passes), status=status, parts=(draws,))
+    if len(passes) > 1:
+        run.note(f"pf is the mean of {len(passes):,} passes. The levels are those of the first.")
+    for others in scouts:
+        warn_if_missed(run, result, others, _in_new_directions(others.points, draws))
+    return result
+
+
+def _pooled(passes: list[Pass]) -> Estimate:
+    """The mean, with the larger of the cv that the passes report and the one their scatter shows."""
+    estimates = np.array([each.probability for each in passes])
+    if not estimates.any():
+        return Estimate(None)
+    count, mean = len(passes), float(estimates.mean())
+    reported = np.average([each.relative_variance for each in passes], weights=estimates)
+    scatter = np.var(estimates / mean, ddof=1) if count > 1 else 0.0
+    if mean == 1:
+        # No sample was safe. The exact interval for all of them failing.
+        samples = sum(len(each.draws.values) for each in passes)
+        return Estimate(1.0, 0.0, interval=(0.025 ** (1 / samples), 1.0))
+    return Estimate(mean, math.sqrt(max(reported, scatter) / count))
+
+
+def _gives_up(run: Run, passes: list[Pass]) -> bool:
+    """Whether passes that all met no failure are enough. Short ones get more tries."""
+    if passes[-1].end == "far" and run.calls.total >= 1000:
+        return True
+    if len(passes) < FLAT_TRIES:
+        return False
+    if all(each.end == "flat" for each in passes):
+        warn_of_plateau(run)
+    return True
+
+
+def _joined(passes: list[Draws], samples: int) -> Draws:
+    starts = np.cumsum([0] + [len(draws.values) for draws in passes])
+    return Draws(
+        values=np.concatenate([draws.values for draws in passes]),
+        log_weights=np.concatenate([draws.log_weights for draws in passes]) - math.log(len(passes)),
+        groups=np.concatenate([draws.groups + i * samples for i, draws in enumerate(passes)]),
+        kept=np.concatenate([draws.kept + starts[i] for i, draws in enumerate(passes)]),
+        points=np.concatenate([draws.points for draws in passes]),
+    )
+
+
+def _in_new_directions(points: Array, draws: Draws) -> Array:
+    """Which points lie in a direction from the origin that none of the failed samples has."""
+    known = draws.points[:: 1 + len(draws.points) // _COMPARED_POINTS]
+    half = len(known) // 2
+    if not half:
+        return np.full(len(points), False)
+    usual = np.quantile(_nearest_angles(known[:half], known[half:]), 0.5)
+    return _nearest_angles(points, known) > 2 * usual + _NEW_ANGLE
+
+
+def _nearest_angles(points: Array, others: Array) -> Array:
+    lengths = np.outer(np.linalg.norm(points, axis=1), np.linalg.norm(others, axis=1))
+    return np.arccos(np.clip((points @ others.T / lengths).max(axis=1), -1, 1))

@@ -1,0 +1,114 @@
+"""One pass of subset simulation (Au and Beck, 2001): pf as a product of larger probabilities."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from app.reliability.evidence import Draws, Estimate, Indices
+from app.reliability.limit_state import Array
+from app.reliability.progress import TIE, is_flat, is_out_of_reach
+from app.reliability.run import Run
+from app.reliability.subset.chains import Population, from_prior, within
+
+#: A pass gives up once its levels are less likely than this.
+_LEAST_PROBABILITY = 1e-40
+
+type Stratum = tuple[Array, Array, Indices]
+
+
+@dataclass(frozen=True)
+class Pass:
+    """The outcome of one pass. One that met no failure has the probability 0 and no variance.
+
+    Attributes:
+        probability: Its estimate of pf.
+        relative_variance: The square of that estimate's cv.
+        draws: The samples of all levels, grouped by their ancestors.
+        end: `flat` if all samples of a level had one value; `far` if g = 0 was out of reach.
+    """
+
+    probability: float
+    relative_variance: float
+    draws: Draws
+    end: Literal["failure", "flat", "far"]
+
+
+def run_pass(run: Run, samples: int, rho: float, *, room: int, report: bool) -> Pass:
+    """Go down level by level to g <= 0.
+
+    Args:
+        run: Pays for the calls.
+        samples: The size of a level.
+        rho: The share of a level that seeds the next.
+        room: How many failed points to keep.
+        report: Whether to record the levels, and to offer what each shows of pf.
+    """
+    width = max(1, round(rho * samples))
+    level = from_prior(run, samples)
+    probability, variance = 1.0, 0.0
+    strata: list[Stratum] = []
+    bounds: list[float] = []
+    while True:
+        failed = level.values <= 0
+        reached = probability * failed.mean()
+        doubt = max(
+            variance + _share_variance(failed, level.chains),
+            _share_variance(failed, level.ancestors, samples),
+        )
+        if report and reached:
+            run.offer(Estimate(reached, math.sqrt(doubt)))
+        flat = is_flat(level.values)
+        bound = 0.0 if flat else _next_bound(level.values, width)
+        bounds.append(bound)
+        inside = level.values <= bound
+        if report:
+            run.level(threshold=bound, share=float(inside.mean()), spread=level.spread)
+        if bound == 0 or probability < _LEAST_PROBABILITY or is_out_of_reach(bounds):
+            strata.append(_stratum(level, np.full(samples, True), probability))
+            draws = _draws(strata, level, room)
+            return Pass(reached, doubt, draws, "failure" if reached else "flat" if flat else "far")
+        strata.append(_stratum(level, ~inside, probability))
+        probability *= float(inside.mean())
+        variance += _share_variance(inside, level.chains)
+        level = within(run, level, bound, width)
+
+
+def _next_bound(values: Array, width: int) -> float:
+    """Just under the lowest value that is left out, so that a plateau is left out whole."""
+    ordered = np.sort(values)
+    higher = ordered[width:][ordered[width:] * (1 - TIE) >= ordered[0]]
+    if ordered[width - 1] <= 0 or not len(higher):
+        return 0.0
+    return float(higher[0] * (1 - TIE))
+
+
+def _share_variance(inside: NDArray[np.bool_], groups: Indices, count: int = 0) -> float:
+    """The squared cv of the share that is `inside`, where only the groups are independent.
+
+    By chains, it holds the correlation within one level. By the first level's `count` ancestors,
+    each of which is expected to have an equal part in the last, it holds that of all the levels.
+    """
+    if not inside.any():
+        return 0.0
+    parts = np.bincount(groups, inside, count) / inside.sum()
+    expected = 1 / count if count else np.bincount(groups) / len(groups)
+    if len(parts) == 1:
+        return float(1 / inside.mean() - 1)
+    return float(np.sum((parts - expected) ** 2) * len(parts) / (len(parts) - 1))
+
+
+def _stratum(level: Population, chosen: NDArray[np.bool_], probability: float) -> Stratum:
+    log_weights = np.full(int(chosen.sum()), math.log(probability / len(chosen)))
+    return level.values[chosen], log_weights, level.ancestors[chosen]
+
+
+def _draws(strata: list[Stratum], last: Population, room: int) -> Draws:
+    """All strata in the order of their ancestors. Only the last one holds failures."""
+    values, log_weights, groups = (np.concatenate(column) for column in zip(*strata, strict=True))
+    order = np.argsort(groups, kind="stable")
+    kept = np.flatnonzero(values[order] <= 0)[:room]
+    points = last.points[order[kept] - (len(values) - len(last.values))]
+    return Draws(values[order], log_weights[order], groups[order], kept, points)
