@@ -32,6 +32,7 @@ class Answer:
 
     Attributes:
         label: What the headline is.
+        brief: The headline for the browser's tab, as the terminal prints it.
         gloss: The headline in plain words.
         sound: Whether nothing speaks against it: converged, with an interval and no warning.
         facts: Labels and their values.
@@ -39,6 +40,7 @@ class Answer:
 
     label: str
     headline: str
+    brief: str
     gloss: str
     status: str
     sound: bool
@@ -61,6 +63,7 @@ def answer_of(result: Result) -> Answer:
     return Answer(
         label="Failure probability",
         headline=headline,
+        brief=in_brief(probability),
         gloss=in_words(probability),
         status=status,
         sound=status == _STATUSES["converged"],
@@ -84,6 +87,11 @@ def interval_text(interval: Sequence[float] | None) -> str:
 def counted(count: int, noun: str) -> str:
     """``1 warning``, ``2 warnings``."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def in_brief(probability: float | None) -> str:
+    """``pf = 3.575e-06``."""
+    return f"pf = {probability:.3e}" if probability else "no estimate"
 
 
 def in_words(probability: float | None) -> str:

@@ -55,7 +55,15 @@ class Table:
     kind: str = "table"
 
 
-type Block = Text | Picture | Table
+@dataclass(frozen=True)
+class Column:
+    """Blocks under one another, in half of the page's width."""
+
+    blocks: list["Block"]
+    kind: str = "column"
+
+
+type Block = Text | Picture | Table | Column
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from statistics import fmean, stdev
 
 from app.output import run_sections
-from app.output.answer import Answer, answer_of, counted, in_words, interval_text, method_name
+from app.output.answer import (
+    Answer,
+    answer_of,
+    counted,
+    in_brief,
+    in_words,
+    interval_text,
+    method_name,
+)
 from app.output.blocks import Block, Cell, Section, Text, number, picture, render_page, table
 from app.output.command import repeat_command
 from app.output.part_sections import Stage, direction_blocks, mesh_blocks, state_blocks
@@ -41,7 +49,8 @@ def run_page(result: Result, scene: Scene, files: Sequence[str]) -> str:
 
 def overview_page(results: Sequence[Result], links: Mapping[int, str]) -> str:
     """The page of repeated runs. `links` has the address of each seed's own page, if it has one."""
-    estimates = [r.failure_probability for r in results if r.failure_probability is not None]
+    ended = [run for run in results if run.status != "interrupted"]
+    estimates = [run.failure_probability for run in ended if run.failure_probability is not None]
     mean = fmean(estimates) if estimates else None
     blocks: list[Block] = []
     if mean:
@@ -85,7 +94,7 @@ def _page(
 
 def _joint_answer(results: Sequence[Result], estimates: Sequence[float]) -> Answer:
     mean = fmean(estimates) if estimates else None
-    facts = [("Runs with an estimate", f"{len(estimates)} of {len(results)}")]
+    facts = [("Runs that ended with an estimate", f"{len(estimates)} of {len(results)}")]
     if mean and len(estimates) > 1:
         scatter = stdev(estimates) / mean
         facts.append(("Scatter of one run", f"cv {scatter:.1%}"))
@@ -100,6 +109,7 @@ def _joint_answer(results: Sequence[Result], estimates: Sequence[float]) -> Answ
     return Answer(
         label=f"Mean failure probability of {counted(len(estimates), 'run')}",
         headline=number(mean, 3) if mean else "No estimate",
+        brief=in_brief(mean),
         gloss=in_words(mean),
         status=f"{converged} of {counted(len(results), 'run')} converged",
         sound=all(answer_of(run).sound for run in results),

@@ -7,7 +7,18 @@ import numpy as np
 
 from app.fem.meshes.data import format_point
 from app.fem.spec import Array
-from app.output.blocks import Block, Cell, Picture, Text, bars, number, percent, picture, table
+from app.output.blocks import (
+    Block,
+    Cell,
+    Column,
+    Picture,
+    Text,
+    bars,
+    number,
+    percent,
+    picture,
+    table,
+)
 from app.output.canvas import MOST_EDGES
 from app.output.part import Part
 from app.output.part_plots import MOST_MARKS, Scale, draw_mesh, draw_values
@@ -131,21 +142,22 @@ def direction_blocks(scene: Scene, stage: Stage | None, result: Result) -> Itera
     if scene.directions:
         yield Text(
             "The method samples along the few combinations of inputs that g responds to most near "
-            "failure. The first counts most: it should load the part and weaken it where you "
-            "expect. Later ones are corrections, and hold more noise."
+            "failure. The first counts most: check that it moves the inputs as you expect. Later "
+            "ones are corrections, and hold more noise. Components are in standard normal units, "
+            "and their squares add up to 1."
         )
     eigenvalues = result.eigenvalues or []
     for index, direction in enumerate(scene.directions):
         heading = f"Direction {index + 1}"
         if index < len(eigenvalues) and eigenvalues[0] > 0:
             heading += f": {percent(eigenvalues[index] / sum(eigenvalues))} of the eigenvalues' sum"
-        yield Text(heading, "heading")
+        blocks = [Text(heading, "heading"), *_shapes(direction, stage)]
         if len(direction.components) > 1:
-            yield _components(direction, explain=index == 0)
-        yield from _shapes(direction, stage, explain=index == 0)
+            blocks.append(_components(direction))
+        yield Column(blocks)
 
 
-def _components(direction: Direction, *, explain: bool) -> Block:
+def _components(direction: Direction) -> Block:
     ranked = sorted(direction.components.items(), key=lambda item: -abs(item[1]))
     whole = {*direction.fields, *direction.vectors}
     names = [f"{name}, as a whole" if name in whole else name for name, _ in ranked]
@@ -153,12 +165,11 @@ def _components(direction: Direction, *, explain: bool) -> Block:
     if len(ranked) > _MOST_COMPONENTS + 1:
         names[_MOST_COMPONENTS:] = [f"the other {len(ranked) - _MOST_COMPONENTS}, as a whole"]
         values[_MOST_COMPONENTS:] = [float(np.linalg.norm(values[_MOST_COMPONENTS:]))]
-    caption = "In standard normal units; the squares add up to 1. A positive variable rises."
     rows = zip(names, bars(values, lambda value: f"{value:.3f}"), strict=True)
-    return table(["Input", "Component"], rows, caption if explain else "")
+    return table(["Input", "Component"], rows)
 
 
-def _shapes(direction: Direction, stage: Stage | None, *, explain: bool) -> Iterator[Block]:
+def _shapes(direction: Direction, stage: Stage | None) -> Iterator[Block]:
     """A picture of the field or the vector that has most of the direction."""
     names = [*direction.fields, *direction.vectors]
     name = max(names, key=lambda name: direction.components.get(name, 1), default=None)
@@ -166,14 +177,14 @@ def _shapes(direction: Direction, stage: Stage | None, *, explain: bool) -> Iter
         return
     if name in direction.vectors:
         alt = f"The direction's component along each entry of {name}"
-        caption = f"Entries of {name} that are far from 0 matter." if explain else ""
+        caption = f"Entries of {name} that are far from 0 matter."
         yield picture(draw_components, name, direction.vectors[name], alt=alt, caption=caption)
     elif stage:
         caption = f"How a unit step moves {name}, in standard deviations of its Gaussian field."
         if stage.part.dimension > 1:
             caption += " Red rises and blue falls."
         values, label = direction.fields[name], f"change of {name}"
-        yield stage.values(stage.eye, label, values, "signed", caption if explain else "")
+        yield stage.values(stage.eye, label, values, "signed", caption)
 
 
 def _peak(stage: Stage, eye: Array | None, name: str, values: Array) -> str:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from app.output import samples
 from app.output.files import replacing
+from app.output.folder import RESULT, seed_folder
 from app.output.pages import overview_page, run_page
 from app.output.paraview import write_paraview
 from app.output.scene import Scene, stamp_of
@@ -13,7 +14,7 @@ from app.output.scene_file import load_scene, store_scene
 from app.reliability.result import Result
 from app.support.errors import InputError
 
-PAGE, SCENE, RESULT = "report.html", "scene.npz", "result.json"
+PAGE, SCENE = "report.html", "scene.npz"
 #: What a stored document raises when it is read as something that it is not.
 _MALFORMED = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 _NO_SCENE = (
@@ -31,8 +32,8 @@ def write_report(folder: Path, result: Result, scene: Scene) -> Path:
 
 def write_overview(folder: Path, results: Sequence[Result]) -> Path:
     """Write the page of repeated runs, which leads to those of their pages that exist."""
-    pages = {result.seed: f"{_run_name(result)}/{PAGE}" for result in results}
-    links = {seed: page for seed, page in pages.items() if (folder / page).exists()}
+    pages = {result.seed: seed_folder(folder, int(result.seed)) / PAGE for result in results}
+    links = {seed: f"{page.parent.name}/{PAGE}" for seed, page in pages.items() if page.exists()}
     return _write_page(folder, overview_page(results, links))
 
 
@@ -49,9 +50,9 @@ def rewrite_report(folder: Path | str) -> Path:
             result = Result.from_dict(document)
             return _write_run(folder, result, _stored_scene(folder, result))
         results = [Result.from_dict(run) for run in document["runs"]]
-        for result in results:
-            if (folder / _run_name(result) / RESULT).exists():
-                rewrite_report(folder / _run_name(result))
+        for run in (seed_folder(folder, int(result.seed)) for result in results):
+            if (run / SCENE).exists() or (run / PAGE).exists():
+                rewrite_report(run)
         return write_overview(folder, results)
     except InputError:
         raise
@@ -62,10 +63,6 @@ def rewrite_report(folder: Path | str) -> Path:
             "version wrote it, or else repeat the run's command with --resume.",
             file=folder / RESULT,
         ) from error
-
-
-def _run_name(result: Result) -> str:
-    return f"seed-{int(result.seed)}"
 
 
 def _read_document(folder: Path) -> dict:

@@ -23,7 +23,7 @@ _ROUND_OFF = 1e-13
 def chart(figure: "Figure", xlabel: str, ylabel: str, *, counts: bool = False) -> "Axes":
     """Labelled axes that fill the figure. If `counts`, x has whole numbers only."""
     figure.set_size_inches(WIDTH, 3.1)
-    axes = figure.add_axes(box(figure, 1.0, 0.52, WIDTH - 1.25, 2.36))
+    axes = figure.add_axes(box(figure, 1.0, 0.52, WIDTH - 1.25, 2.3))
     axes.set(xlabel=xlabel, ylabel=ylabel)
     axes.locator_params(axis="x", nbins=6, integer=counts, min_n_ticks=1)
     return axes
@@ -46,7 +46,7 @@ def draw_threshold_curve(figure: "Figure", curve: Mapping[str, Any], probability
     axes.set_yscale("log")
     _banded(axes, curve["thresholds"], curve["failure_probability"], curve["cv"], marker="")
     axes.plot(curve["current"], probability, "o", color=RED, markersize=7, label="this run")
-    axes.legend()
+    _legend(axes)
 
 
 def draw_history(figure: "Figure", rows: Sequence[Mapping[str, Any]]) -> None:
@@ -58,7 +58,7 @@ def draw_history(figure: "Figure", rows: Sequence[Mapping[str, Any]]) -> None:
     axes.set_yscale("log")
     axes.axhline(estimates[-1], color=GREY, linewidth=0.9, linestyle="--", label="last estimate")
     _banded(axes, calls, estimates, cvs, marker="o" if len(rows) < 40 else "")
-    axes.legend()
+    _legend(axes)
 
 
 def draw_eigenvalues(figure: "Figure", eigenvalues: Sequence[float], rank: int) -> None:
@@ -72,7 +72,7 @@ def draw_eigenvalues(figure: "Figure", eigenvalues: Sequence[float], rank: int) 
     if len(relative) > rank:
         axes.plot(numbers[rank:], relative[rank:], "o", mfc="white", color=GREY, label="left out")
     if rank:
-        axes.legend()
+        _legend(axes)
 
 
 def draw_ranks(figure: "Figure", levels: Sequence[int], ranks: Sequence[int]) -> None:
@@ -105,7 +105,12 @@ def draw_repeats(figure: "Figure", results: Sequence[Result], mean: float) -> No
     axes.plot(numbers, estimates, "o", color=BLUE, label="estimate and 95% interval")
     if np.nanmin(estimates) > 0:
         axes.set_yscale("log")
-    axes.legend(ncols=2, loc="lower right", bbox_to_anchor=(1, 0.98), borderaxespad=0)
+    _legend(axes)
+
+
+def _legend(axes: "Axes") -> None:
+    """Above the axes, where it covers nothing."""
+    axes.legend(ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, borderpad=0.2)
 
 
 def _banded(

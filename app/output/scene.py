@@ -16,11 +16,9 @@ if TYPE_CHECKING:
     from app.problem import Assembly
 
 MOST_MODES = 3
-_MOST_DIRECTIONS = 3
+_MOST_DIRECTIONS = 4
 #: A later mode, or a later eigenvalue, is shown if it is at least this much of the first.
 _LEAST_MODE, _LEAST_EIGENVALUE = 1e-3, 1e-8
-#: How many values of a field's modes are held at once: 40 MB.
-_MODE_VALUES = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -155,16 +153,16 @@ def _directions(evidence: Estimate, assembly: "Assembly | None") -> tuple[Direct
                     for name, block in blocks.items()
                 },
                 vectors={name: block for name, block in whole.items() if name not in shapes},
-                fields={name: values[:, index] for name, values in shapes.items()},
+                fields={name: values[index] for name, values in shapes.items()},
             )
         )
     return tuple(directions)
 
 
 def _field_shapes(assembly: "Assembly", name: str, basis: Array) -> Array:
-    """A field's part of each direction at the mesh's nodes, shape (n, r)."""
+    """A field's part of each direction at the mesh's nodes, shape (r, n)."""
+    from app.inputs.mode_table import tabulate
+
     assert assembly.mesh
-    random_field, points = assembly.inputs.fields[name], assembly.mesh.points
-    coefficients = basis[:, assembly.inputs.slices[name]].T
-    chunks = np.array_split(points, 1 + len(points) * random_field.terms // _MODE_VALUES)
-    return np.concatenate([random_field.modes(chunk) @ coefficients for chunk in chunks])
+    table = tabulate(assembly.inputs.fields[name], assembly.mesh.points)
+    return table.gaussian(basis[:, assembly.inputs.slices[name]])

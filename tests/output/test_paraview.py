@@ -1,3 +1,5 @@
+from importlib import import_module
+
 import meshio
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from tests.output.shapes import GEOMETRIES, mesh_of
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("cell_type", GEOMETRIES)
 def test_nodes_are_read_back_in_the_order_that_dolfinx_takes_for_vtks(tmp_path, cell_type, order):
+    import_module("mpi4py.MPI")  # loads the MPI library that DOLFINx links to
     from dolfinx.cpp.io import perm_vtk
     from dolfinx.mesh import to_type
 
