@@ -1,0 +1,129 @@
+"""Nodes and weighted points of the whole mesh, from which supports and responses are made."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from app.fem.meshes import MeshData, reference
+from app.fem.meshes.data import Indices
+from app.fem.meshes.mapping import map_points
+from app.fem.meshes.topology import cell_parts, find_rows, label_rows
+from app.fem.spec import Array
+
+type Selection = list[tuple[int, Indices]]
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Points in cells, whose weighted values are added up in bins.
+
+    Attributes:
+        cells: Shape (p,), in the whole mesh.
+        positions: Reference coordinates, shape (p, dimension).
+        points: Physical coordinates, shape (p, dimension).
+        weights: Shape (p,).
+        bins: Each site's bin, shape (p,), numbered from 0.
+    """
+
+    cells: Indices
+    positions: Array
+    points: Array
+    weights: Array
+    bins: Indices
+
+    def take(self, chosen: Indices) -> "Sites":
+        """Some of them, in the same bins."""
+        return Sites(*(values[chosen] for values in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """The nodes of Lagrange elements of one `order`: each cell's (c, k), and their `points`."""
+
+    mesh: MeshData
+    order: int
+    of_cells: Indices
+    points: Array
+
+    def of_entities(self, dimension: int, rows: Indices) -> Indices:
+        """The nodes on entities and on their edges: a row for each cell that an entity is in."""
+        cells, numbers, _ = adjacent(self.mesh, dimension, rows)
+        spans = reference.node_parts(self.mesh.cell_type)[: self.of_cells.shape[1]]
+        closures = [
+            [node for node, span in enumerate(spans) if set(span) <= set(part)]
+            for part in reference.parts(self.mesh.cell_type, dimension)
+        ]
+        return self.of_cells[cells[:, None], np.array(closures)[numbers]]
+
+    def at(self, selection: Selection) -> Indices:
+        """Each node of the selected entities once."""
+        return np.unique(np.concatenate([self.of_entities(*found).ravel() for found in selection]))
+
+    def sites(self, dimension: int, rows: Indices) -> Sites:
+        """A bin for each node of these entities, with the mean of the cells that share it.
+
+        If the entities are cells, no other cells count: they may be of another material.
+        """
+        chosen = np.isin(self.of_cells, self.of_entities(dimension, rows))
+        if dimension == self.mesh.dimension:
+            chosen[find_rows(rows, self.mesh.vertices) < 0] = False
+        cells, numbers = np.nonzero(chosen)
+        nodes = self.of_cells[cells, numbers]
+        _, bins, counts = np.unique(nodes, return_inverse=True, return_counts=True)
+        positions = reference.node_positions(self.mesh.cell_type, self.order)[numbers]
+        return Sites(cells, positions, self.points[nodes], 1 / counts[bins], bins)
+
+
+def number_nodes(mesh: MeshData, order: int) -> Nodes:
+    """The mesh's own nodes, with mid-side ones added if its geometry has none."""
+    if order == mesh.degree:
+        return Nodes(mesh, order, mesh.cells, mesh.points)
+    spans = reference.node_parts(mesh.cell_type)
+    padded = np.array([np.resize(span, len(spans[-1])) for span in spans])
+    labels, first = label_rows(mesh.cells[:, padded].reshape(-1, padded.shape[1]))
+    points = map_points(mesh, reference.node_positions(mesh.cell_type, order))
+    of_cells = labels.reshape(len(mesh.cells), -1)
+    return Nodes(mesh, order, of_cells, points.reshape(-1, mesh.dimension)[first])
+
+
+def adjacent(mesh: MeshData, dimension: int, rows: Indices) -> tuple[Indices, Indices, Indices]:
+    """Each meeting of a cell with one of these entities: the cell, the part's number, the row."""
+    found = find_rows(rows, cell_parts(mesh, dimension)).reshape(len(mesh.cells), -1)
+    cells, numbers = np.nonzero(found >= 0)
+    return cells, numbers, found[cells, numbers]
+
+
+def mapping(mesh: MeshData, cells: Indices, positions: Array) -> tuple[Array, Array]:
+    """The physical points (p, dimension) and Jacobians (p, physical, reference) of sites."""
+    if not len(cells):
+        return positions, np.empty((0, mesh.dimension, mesh.dimension))
+    values, gradients = reference.shape_functions(mesh.cell_type, mesh.degree, positions)
+    nodes = mesh.points[mesh.cells[cells]]
+    jacobians = (nodes - nodes[:, :1]).transpose(0, 2, 1) @ gradients
+    return np.einsum("pk,pkx->px", values, nodes), jacobians
+
+
+def point_sites(mesh: MeshData, cells: Indices, positions: Array) -> Sites:
+    """One bin, with the mean of the `cells` that share a point."""
+    points, _ = mapping(mesh, cells, positions)
+    return Sites(cells, positions, points, np.full(len(cells), 1 / len(cells)), 0 * cells)
+
+
+def quadrature_sites(mesh: MeshData, dimension: int, rows: Indices, degree: int) -> Sites:
+    """One bin, with the integral over these entities; each takes the mean of its cells."""
+    cells, numbers, entities = adjacent(mesh, dimension, rows)
+    rule, weights = np.zeros((1, 0)), np.ones(1)
+    if dimension:
+        shape = reference.part_type(mesh.cell_type, dimension)
+        rule, weights = reference.quadrature_rule(shape, degree)
+    parts = reference.parts(mesh.cell_type, dimension)
+    corners = reference.node_positions(mesh.cell_type, 1)[parts[numbers]]
+    ends = [1, 2, 4] if parts.shape[1] == 8 else list(range(1, dimension + 1))
+    axes = corners[:, ends] - corners[:, :1]
+    positions = (corners[:, :1] + rule @ axes).reshape(-1, mesh.dimension)
+    cells = np.repeat(cells, len(rule))
+    points, jacobians = mapping(mesh, cells, positions)
+    tangents = np.repeat(axes, len(rule), axis=0) @ jacobians.transpose(0, 2, 1)
+    sizes = np.sqrt(np.linalg.det(tangents @ tangents.transpose(0, 2, 1)))
+    shares = np.outer(1 / np.bincount(entities)[entities], weights).ravel()
+    return Sites(cells, positions, points, sizes * shares, 0 * cells)

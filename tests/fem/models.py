@@ -1,0 +1,179 @@
+"""Small meshes and models for the tests, written as a problem file would have them."""
+
+import itertools
+from pathlib import Path
+
+import numpy as np
+
+from app.fem.meshes import MeshData, load_mesh
+from app.fem.meshes.mapping import determinants, map_points
+from app.fem.meshes.reference import node_positions, symmetries
+from app.fem.model import Model
+from app.fem.spec import Load, Material, MeshSpec, ModelSpec, Place, Response, SolverSpec, Support
+from app.problem.formula import Scope, parse_formula
+
+ROOT = Path(__file__).resolve().parents[2]
+DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+
+
+def box(cell_type, cells=2, *, order=2, warp=None):
+    """The unit box with so many divisions an axis; `warp` moves its nodes, shape (n, d)."""
+    dimension = DIMENSIONS[cell_type]
+    shape = np.broadcast_to(cells, dimension)
+    corners = np.array(list(itertools.product((0, 1), repeat=dimension)))[:, ::-1]
+    pieces = [corners]
+    if cell_type in ("triangle", "tetrahedron"):
+        steps = np.eye(dimension, dtype=int)
+        pieces = [
+            np.cumsum([0 * steps[0], *steps[list(axes)]], axis=0)
+            for axes in itertools.permutations(range(dimension))
+        ]
+    origins = np.array(list(np.ndindex(*shape)))
+    vertices = (origins[:, None, None] + np.array(pieces)).reshape(-1, dimension)
+    rows = np.arange(len(vertices)).reshape(len(origins) * len(pieces), -1)
+    straight = MeshData(vertices.astype(float), rows, cell_type, 1)
+    mirrored = determinants(straight, np.full((1, dimension), 0.2))[:, 0] < 0
+    rows[mirrored] = rows[mirrored][:, symmetries(cell_type, 1)[1][0]]
+    nodes = map_points(straight, node_positions(cell_type, order)).reshape(-1, dimension)
+    points, numbers = np.unique(nodes.round(6) + 0, axis=0, return_inverse=True)
+    points = points / shape
+    return MeshData(
+        warp(points) if warp else points, numbers.reshape(len(rows), -1), cell_type, order
+    )
+
+
+def bulge(points):
+    """Curve the cells inside the unit box, and leave its faces where they are."""
+    return points + 0.06 * np.sin(np.pi * points).prod(axis=1, keepdims=True)
+
+
+def describe(
+    physics=None,
+    *,
+    materials=(),
+    supports=(),
+    loads=(),
+    responses=None,
+    variables=None,
+    fields=None,
+    thickness=None,
+    order=2,
+    element="lagrange",
+    python=None,
+    **solver,
+):
+    """A ModelSpec from dictionaries. `variables` and `fields` give medians; a list is a vector."""
+    variables, fields = variables or {}, fields or {}
+    sizes = {name: len(v) if isinstance(v, list) else None for name, v in variables.items()}
+    scope = Scope(sizes={**sizes, **dict.fromkeys([*fields, "x", "y", "z"])})
+
+    def formula(source):
+        return parse_formula(source, scope)
+
+    def split(key, table):
+        rest = dict(table)
+        on, where = rest.pop("on", None), rest.pop("where", None)
+        return Place(key=key, on=(on,) if on else (), where=where and parse_formula(where)), rest
+
+    def each(name, tables):
+        return [(f"{name}[{i}]", *split(f"{name}[{i}]", table)) for i, table in enumerate(tables)]
+
+    def response(name, table):
+        place, rest = split(f"responses.{name}", table)
+        return Response(key=place.key, name=name, place=None if "at" in rest else place, **rest)
+
+    return ModelSpec(
+        mesh=MeshSpec(file=Path(), order=order, element=element),
+        physics=physics,
+        python=python,
+        thickness=None if thickness is None else formula(thickness),
+        variables=sizes,
+        fields=tuple(fields),
+        medians={name: np.ravel(value)[0] for name, value in (variables | fields).items()},
+        materials=tuple(
+            Material(key=key, place=place, properties={k: formula(v) for k, v in rest.items()})
+            for key, place, rest in each("materials", materials)
+        ),
+        supports=tuple(
+            Support(key=key, place=place, values={k: formula(v) for k, v in rest.items()})
+            for key, place, rest in each("supports", supports)
+        ),
+        loads=tuple(
+            Load(key=key, place=place, kind=kind, values=tuple(map(formula, _listed(values))))
+            for key, place, rest in each("loads", loads)
+            for kind, values in rest.items()
+        ),
+        responses=tuple(response(name, table) for name, table in (responses or {}).items()),
+        solver=SolverSpec(**solver),
+    )
+
+
+def solve(mesh, physics, **tables):
+    """The responses by name, of a model with no random input."""
+    model = Model(describe(physics, **{"order": mesh.degree, **tables}), mesh)
+    return dict(zip(model.response_names, model.responses({})[0], strict=True))
+
+
+def draw(spec, model, seed=0, count=1, spread=0.1):
+    """Inputs near the medians. A field is a smooth function, and so the same on any ranks."""
+    rng = np.random.default_rng(seed)
+    inputs = {}
+    for name, size in spec.variables.items():
+        shape = (count,) if size is None else (count, size)
+        inputs[name] = spec.medians[name] * np.exp(spread * rng.normal(size=shape))
+    for name, points in model.field_points.items():
+        phases = points @ rng.normal(size=(points.shape[1], count)) * 4 + rng.normal(size=count)
+        inputs[name] = spec.medians[name] * np.exp(spread * np.sin(phases.T))
+    return inputs
+
+
+def gradient_errors(spec, model, step=1e-5):
+    """Against central differences, for each response and input, relative to the largest slope."""
+    inputs, directions = draw(spec, model, 1), draw(spec, model, 2, spread=0.5)
+    errors = {}
+    differences = {
+        name: np.subtract(
+            *(
+                model.responses({**inputs, name: inputs[name] + sign * step * directions[name]})[0]
+                for sign in (1, -1)
+            )
+        )
+        / (2 * step)
+        for name in inputs
+    }
+    for index, response in enumerate(model.response_names):
+        weights = np.eye(len(model.response_names))[index]
+        _, gradients = model.gradients(inputs, lambda *_, weights=weights: weights)
+        largest = max(abs(slopes[index]) for slopes in differences.values())
+        for name, slopes in differences.items():
+            slope = np.sum(gradients[name] * directions[name])
+            scale = max(abs(slopes[index]), 1e-2 * largest)
+            errors[response, name] = abs(slope - slopes[index]) / scale
+    return errors
+
+
+def plate(**changes):
+    """The benchmark plate's description and mesh."""
+    parameters = changes.pop("parameters", {})
+    mesh = load_mesh(MeshSpec(file=ROOT / "meshes" / "plate.geo", parameters=parameters))
+    tables = {
+        "element": "serendipity",
+        "thickness": 0.01,
+        "variables": {"q": 60.0},
+        "fields": {"E": 2e5},
+        "materials": [{"young": "E", "poisson": 0.29}],
+        "supports": [{"on": "left", "x": 0, "y": 0}],
+        "loads": [{"on": "right", "traction": ["q", 0]}],
+        "responses": {
+            "stress": {
+                "quantity": "principal-stress-1",
+                "at": (0.16, 0.18),
+                "sample": "gauss-point",
+            }
+        },
+    }
+    return describe("plane-stress", **tables | changes), mesh
+
+
+def _listed(values):
+    return values if isinstance(values, list) else [values]
