@@ -72,7 +72,7 @@ def descend(start: Visit, limit: float) -> Descent:
     planes: list[Plane] = []
     anchor: Visit | None = None
     base = here = start
-    reach = np.inf
+    reach, last_move = np.inf, np.zeros(len(start.point))
     for step in range(_MAX_STEPS):
         if here.value <= 0 and (anchor is None or here.radius < anchor.radius):
             anchor = here
@@ -83,19 +83,28 @@ def descend(start: Visit, limit: float) -> Descent:
         target = _nearest_beyond(planes, len(start.point))
         distance = float(np.linalg.norm(target))
         gap = float(np.linalg.norm(target - base.point))
-        if gap < _SETTLED and distance > _OVERSHOOT and base.plane:
+        haste = _haste(target - base.point, last_move) if len(planes) == 1 else 1.0
+        if haste * gap < _SETTLED and distance > _OVERSHOOT and base.plane:
             cosine = max(float(base.plane.normal @ target) / distance, 0.0)
             return Plane(target / distance, distance - _OVERSHOOT, base.plane.slope * cosine)
-        if min(gap, reach) < _SETTLED / 3 or (
-            step and base.radius > limit - _SETTLED and not anchor
-        ):
+        astray = step > 0 and anchor is None and base.radius > limit - _SETTLED
+        if astray or min(haste * gap, reach) < _SETTLED / 3:
             break
         target *= min(1.0, min(limit, _FIRST_RADIUS + step * _RADIUS_GROWTH) / max(distance, 1e-9))
         move = target - base.point
-        here = yield base.point + move * min(1.0, reach / max(np.linalg.norm(move), 1e-9))
+        last_move = move if haste == 1 else np.zeros_like(move)
+        here = yield base.point + move * min(haste, reach / max(np.linalg.norm(move), 1e-9))
     if anchor is None or anchor.radius < _SETTLED:
         return None
     return Plane(anchor.point / anchor.radius, anchor.radius, 0.0)
+
+
+def _haste(move: Array, last_move: Array) -> float:
+    """How many steps to take at once, where short steps creep along a ridge (Aitken)."""
+    length, last = float(np.linalg.norm(move)), float(np.linalg.norm(last_move))
+    if not 0.4 * last < length < 0.5 or move @ last_move <= 0.8 * length * last:
+        return 1.0
+    return min(1 / max(1 - length / last, 0.1), 1 / length)
 
 
 def _leads_on(here: Visit, anchor: Visit | None) -> bool:

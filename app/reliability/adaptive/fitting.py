@@ -23,24 +23,44 @@ def fit(old: Gaussian, normals: Array, points: Array, weights: Array) -> Gaussia
         weights: Shape (n,); they add up to 1.
     """
     size = 1 / (weights @ weights)
-    mean = weights @ points
-    axes = _axes(old, normals, mean, size)
+    axes = _axes(old, normals, weights @ points, size)
     along = points @ axes.T
     centre = weights @ along
     centred = along - centre
-    variances, rotation = np.linalg.eigh((weights * centred.T) @ centred * size / (size - 1))
-    trust = size / (size + len(axes) + 1)
-    deviations = np.maximum(variances, _LEAST_VARIANCE) ** (trust / 2)
+    covariance = (weights * centred.T) @ centred * size / (size - 1)
+    variances, rotation = np.linalg.eigh(_denoised(covariance, centre, size))
+    deviations = np.maximum(variances, _LEAST_VARIANCE) ** (size / (size + 2) / 2)
     squares = np.einsum("ij,ij->i", points, points) - (along**2).sum(axis=1)
     spread = _spread(float(weights @ squares), points.shape[1] - len(axes), size)
     return Gaussian(rotation.T @ axes, centre @ rotation, deviations, spread)
+
+
+def _denoised(covariance: Array, centre: Array, size: float) -> Array:
+    """Level the variances across the mean's direction that differ by sampling noise alone."""
+    rank = len(centre)
+    if rank < 3:
+        return covariance
+    frame = np.linalg.qr(np.column_stack([centre, np.eye(rank)])).Q
+    variances, rotation = np.linalg.eigh(frame[:, 1:].T @ covariance @ frame[:, 1:])
+    # The edges of the Marchenko-Pastur law, with room for a small sample.
+    noise, typical = 1.3 * math.sqrt(rank / size), np.median(variances)
+    bulk = (variances < typical * (1 + noise) ** 2) & (
+        variances > typical * (1 - min(noise, 0.8)) ** 2
+    )
+    frame[:, 1:] = frame[:, 1:] @ rotation
+    local = frame.T @ covariance @ frame
+    rows = 1 + np.flatnonzero(bulk)
+    if len(rows):
+        local[rows] = local[:, rows] = 0
+        local[rows, rows] = variances[bulk].mean()
+    return frame @ local @ frame.T
 
 
 def _axes(old: Gaussian, normals: Array, mean: Array, size: float) -> Array:
     """All directions if the samples can afford them. Else those that gradients or means show."""
     dimension = len(mean)
     most = max(1, int(size / _SAMPLES_AN_AXIS))
-    if dimension <= most / 2:
+    if dimension <= most:
         return np.eye(dimension)
     axes = informed_axes(normals)[:most]
     # Gradients miss a jump in g, so keep a shift outside their span if it is more than noise.

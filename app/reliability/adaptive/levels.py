@@ -4,21 +4,29 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import log_expit, ndtri
+from scipy.special import ndtri
 
 from app.reliability.adaptive.fitting import fit
 from app.reliability.adaptive.gaussians import Mixture, allot
+from app.reliability.adaptive.precision import Average, average
 from app.reliability.adaptive.proposal import Component, Proposal
 from app.reliability.adaptive.subspace import informed_axes, outside, unit_rows
+from app.reliability.cross_entropy.indicators import INDICATORS
+from app.reliability.cross_entropy.smoothing import next_smoothing
 from app.reliability.evidence import KEPT_COORDINATES
 from app.reliability.limit_state import Array
 from app.reliability.run import Run
+from app.reliability.weights import effective_size, log_mean
 
 _MAX_LEVELS = 30
 #: How many levels' samples are fitted together.
-_POOLED = 3
-#: The effective share of a level's samples to keep: the paper's delta of 1.5.
-_EFFECTIVE = 1 / (1 + 1.5**2)
+_POOLED = 4
+_LOGISTIC = INDICATORS["logistic"]
+#: The paper's bound on the cv of a level's weights.
+_DELTA = 1.5
+#: The levels end with this many effective failed samples at least, and once they have spent this
+#: share of what the final stage is likely to.
+_ENOUGH, _FITTING_SHARE = 40, 0.2
 #: Where this share of the prior's samples fail, no proposal does much better.
 _COMMON = 0.3
 _LEAST_TO_FIT = 6
@@ -41,13 +49,13 @@ class Climb:
     Attributes:
         proposal: The last fit.
         last: The last level's samples.
-        probability: A rough pf; 0 if nothing failed.
+        rough: pf from the last levels; None if nothing failed.
         arrived: Whether enough samples failed to fit the failure domain itself.
     """
 
     proposal: Proposal
     last: Level
-    probability: float
+    rough: Average | None
     arrived: bool
 
 
@@ -55,71 +63,72 @@ def climb(run: Run, proposal: Proposal, samples: int) -> Climb:
     """Run levels from `proposal` until it fits the failure domain, or progress ends."""
     pool: list[Level] = []
     smoothing, lowest, idle, sharp = math.inf, math.inf, 0, 0
+    count = samples * min(math.sqrt(len(proposal.components)), 8)
     for _ in range(_MAX_LEVELS):
-        count = _level_size(run.dimension, samples, len(proposal.components), idle)
-        points = proposal.mixture.draw(run.rng, count)
+        drawn = int(min(count, max(samples, 2 * KEPT_COORDINATES // run.dimension)))
+        points = proposal.mixture.draw(run.rng, drawn)
         last = Level(points, run.values(points), proposal.mixture)
         if proposal.index is None and np.mean(last.values <= 0) >= _COMMON:
-            run.level(stage="fit", samples=count, gradients=0, smoothing=0.0, rank=0, components=1)
-            return Climb(proposal, last, float(np.mean(last.values <= 0)), True)
-        pool = [*pool[-_POOLED + 1 :], last] if points.size < KEPT_COORDINATES else [last]
+            run.level(stage="fit", samples=drawn, gradients=0, smoothing=0.0, rank=0, components=1)
+            return Climb(proposal, last, average(1.0 * (last.values <= 0)), True)
+        pool = [*pool[-_POOLED + 1 :], last] if points.size < KEPT_COORDINATES / 2 else [last]
         points, values, log_weights = _pooled(pool)
-        probability = float(np.exp(log_weights[values <= 0]).sum() / len(values))
+        terms = np.exp(log_weights + log_indicator(values, 0))
+        rough = average(terms) if terms.any() else None
 
-        wanted = _EFFECTIVE * count
-        previous, smoothing = smoothing, next_smoothing(values, log_weights, wanted, smoothing)
+        previous, smoothing = smoothing, sharpen(values, log_weights, drawn, smoothing)
         log_weights = log_weights + log_indicator(values, smoothing)
         spent = run.calls.total
         proposal = _refit(run, proposal, points, log_weights)
         run.level(
             stage="fit",
-            samples=count,
+            samples=drawn,
             gradients=(run.calls.total - spent) // run.gradient_cost,
-            smoothing=smoothing,
+            smoothing=smoothing if smoothing < math.inf else None,
             rank=len(proposal.axes),
             components=len(proposal.components),
         )
 
-        sharp += smoothing == 0
-        if sharp == 2 or (sharp and effective_size(log_weights) > 1.5 * wanted):
-            return Climb(proposal, last, probability, True)
+        if smoothing == 0:
+            sharp += drawn
+            needed = _samples_needed(proposal, points, log_weights)
+            if effective_size(log_weights) > _ENOUGH and sharp > needed * _FITTING_SHARE:
+                return Climb(proposal, last, rough, True)
+            count = float(np.clip(needed * _FITTING_SHARE / 2, count, 2 * count))
+            continue
         low = float(np.quantile(last.values, 0.1))
-        advanced = smoothing < 0.95 * previous if probability else low < 0.99 * lowest
-        lowest, idle = min(low, lowest), 0 if advanced or sharp else idle + 1
-        if idle > (3 if probability else 1):
+        if smoothing < 0.8 * previous if rough else low < 0.99 * lowest:
+            idle = 0
+        else:
+            idle, count = idle + 1, min(1.5 * count, 16 * samples) if rough else count
+        lowest = min(low, lowest)
+        if idle > (5 if rough else 1):
             break
-    return Climb(proposal, last, probability, False)
+    return Climb(proposal, last, rough, False)
 
 
 def log_indicator(values: Array, smoothing: float) -> Array:
     """The log of the logistic indicator of failure; at a smoothing of 0, of the exact one."""
-    return log_expit(-2 * values / smoothing) if smoothing else np.where(values <= 0, 0, -np.inf)
+    return (
+        _LOGISTIC.log_value(values, smoothing) if smoothing else np.where(values <= 0, 0, -np.inf)
+    )
 
 
-def effective_size(log_weights: Array) -> float:
-    """How many equal weights these are worth."""
-    if not np.isfinite(log_weights).any():
+def sharpen(values: Array, log_weights: Array, drawn: int, previous: float) -> float:
+    """The next smoothing: 0 if enough samples fail, or else the paper's, for `drawn` new samples."""
+    if effective_size(log_weights + log_indicator(values, 0)) > min(0.15 * drawn, _ENOUGH):
         return 0.0
-    weights = np.exp(log_weights - log_weights.max())
-    return float(weights.sum() ** 2 / (weights @ weights))
+    delta = math.sqrt((1 + _DELTA**2) * len(values) / drawn - 1)
+    return next_smoothing(_LOGISTIC, values, log_weights, previous or math.inf, delta)
 
 
-def next_smoothing(values: Array, log_weights: Array, wanted: float, previous: float) -> float:
-    """The least smoothing that keeps `wanted` effective samples, or most of those within reach."""
-    scale = float(np.quantile(np.abs(values), 0.5)) or float(np.abs(values).max()) or 1.0
-    top = previous if 0 < previous < math.inf else 30 * scale
-    candidates = np.append(top * 0.85 ** np.arange(80), 0.0)
-    sizes = np.array([effective_size(log_weights + log_indicator(values, s)) for s in candidates])
-    enough = sizes >= min(wanted, 0.7 * sizes.max())
-    if not (values <= 0).any():
-        # Sharpening further changes nothing once the weights sit on the lowest values.
-        enough &= np.append(True, np.abs(np.diff(sizes)) > 1e-6)
-    return float(candidates[np.flatnonzero(enough)[-1]]) if enough.any() else float(top)
-
-
-def _level_size(dimension: int, samples: int, components: int, idle: int) -> int:
-    count = samples * min(math.sqrt(max(components, 1)), 8) * 2 ** min(idle, 2)
-    return int(min(count, max(samples, 2 * KEPT_COORDINATES // dimension)))
+def _samples_needed(proposal: Proposal, points: Array, log_weights: Array) -> float:
+    """About how many draws of the proposal would give a cv of 5%, by the samples it was fit to."""
+    second = log_mean(log_weights + proposal.mixture.log_weights(points)) - 2 * log_mean(
+        log_weights
+    )
+    rank = max(len(component.gaussian.axes) for component in proposal.components)
+    return 400 * min(math.expm1(second + 2 * rank / effective_size(log_weights)), 100)
 
 
 def _pooled(pool: list[Level]) -> tuple[Array, Array, Array]:
@@ -163,6 +172,8 @@ def _more_normals(run: Run, component: Component, points: Array, weights: Array)
         new = unit_rows(-run.gradients(points[chosen]))
         new = new[new.any(axis=1)]
         normals = np.vstack([normals, new])[-_KEPT_GRADIENTS:]
+        if len(normals) == _KEPT_GRADIENTS:
+            break
         if (outside(new, axes if len(axes) else informed_axes(normals)) ** 2).sum() < 0.1:
             break
     return normals

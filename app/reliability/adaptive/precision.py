@@ -25,6 +25,13 @@ class Average:
     freedom: float
     dominance: float
 
+    def contradicts(self, other: "Average | None") -> bool:
+        """Whether two estimates differ by half, and by four standard errors."""
+        if other is None:
+            return False
+        gap = abs(math.log(self.mean / other.mean))
+        return gap > max(math.log(1.5), 4 * math.hypot(self.cv, other.cv))
+
     def interval(self, bias: float = 0.0) -> tuple[float, float]:
         """The 95% interval, widened by a bound on the relative bias."""
         quantile = float(stdtrit(self.freedom, 0.975))

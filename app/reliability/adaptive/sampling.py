@@ -4,14 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.reliability.adaptive.descent import Plane
 from app.reliability.adaptive.precision import average
 from app.reliability.adaptive.proposal import Proposal
-from app.reliability.adaptive.subspace import informed_axes, spectrum
-from app.reliability.adaptive.summary import listed_modes
+from app.reliability.adaptive.search import Search
+from app.reliability.adaptive.summary import listed_modes, with_subspace
 from app.reliability.evidence import KEPT_COORDINATES, DrawLog, Estimate
 from app.reliability.limit_state import Array
-from app.reliability.run import Run
 
 _BATCH, _LEAST = 64, 250
 #: The weights count as heavy-tailed while one of them holds this share of their squares.
@@ -35,22 +33,21 @@ class Sampled:
     values: Array
 
 
-def sample(run: Run, proposal: Proposal, modes: list[Plane], patience: int | None) -> Sampled:
+def sample(search: Search, proposal: Proposal, patience: int | None) -> Sampled:
     """Sample until the target cv is met.
 
     Args:
-        run: Where the calls go.
+        search: The run, the modes among which pf is shared out, and the levels' estimate.
         proposal: What to draw from.
-        modes: The planes among which pf is shared out.
         patience: After how many samples to give up on an inefficient proposal. With None, no
             trouble ends the sampling early.
     """
+    run, modes = search.run, search.modes
     log, terms = DrawLog(run.dimension), np.empty(0)
     by_mode = np.zeros(len(modes))
     heaviest = (np.empty((0, run.dimension)), np.empty(0), np.empty(0))
     normals = np.vstack([component.normals for component in proposal.components])[:200]
-    eigenvalues, basis = spectrum(normals)
-    basis = basis[: max(1, len(informed_axes(normals)))]
+    blank = with_subspace(Estimate(None), normals)
     while True:
         count = min(max(_BATCH, log.count // 8), max(_BATCH, KEPT_COORDINATES // run.dimension))
         points = proposal.mixture.draw(run.rng, count)
@@ -74,8 +71,8 @@ def sample(run: Run, proposal: Proposal, modes: list[Plane], patience: int | Non
             interval=result.interval(),
             parts=(log.draws(),),
             modes=listed_modes(modes, by_mode),
-            basis=basis if len(basis) else None,
-            eigenvalues=eigenvalues if len(basis) else None,
+            basis=blank.basis,
+            eigenvalues=blank.eigenvalues,
         )
         run.offer(estimate)
         if log.count < _LEAST:
@@ -83,6 +80,8 @@ def sample(run: Run, proposal: Proposal, modes: list[Plane], patience: int | Non
         trouble = None
         if result.dominance > HEAVY:
             trouble = "heavy-tails"
+        elif result.contradicts(search.sampled):
+            trouble = "disagreement"
         elif result.cv**2 * log.count > 20 and log.count >= (patience or 0):
             trouble = "no-subspace"
         if result.cv <= run.target_cv and not (trouble and patience) or (trouble and patience):

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from app.reliability.adaptive.descent import Descent, Plane, Visit, descend
+from app.reliability.adaptive.precision import Average
 from app.reliability.limit_state import Array
 from app.reliability.run import Run
 
@@ -20,6 +21,7 @@ _NEGLIGIBLE = 1e-4
 _WORTHWHILE = 0.005
 _PROBES = 64
 _LEADS = 8
+_THINNINGS = 8
 
 
 @dataclass
@@ -30,16 +32,20 @@ class Search:
         run: Where the calls go.
         found: All planes, however far out.
         sampled: A rough pf from samples, which overrules the planes' once there is one.
+        reach: The reliability index up to which probes have looked.
+        possible: False where the origin fails, since every descent would end there.
     """
 
     run: Run
     found: list[Plane] = field(default_factory=list)
-    sampled: float | None = None
+    sampled: Average | None = None
+    reach: float = 0.0
+    possible: bool = True
 
     @property
     def probability(self) -> float:
         """A rough pf; 0 while no failure is known."""
-        return self.sampled or min(float(masses(self.found).sum()), 0.5)
+        return min(self.sampled.mean if self.sampled else float(masses(self.found).sum()), 0.5)
 
     @property
     def index(self) -> float:
@@ -49,8 +55,12 @@ class Search:
     @property
     def modes(self) -> list[Plane]:
         """The planes that matter, in the order found."""
+        return self.relevant(self.found)
+
+    def relevant(self, planes: list[Plane]) -> list[Plane]:
+        """Those of the planes that hold more than a negligible share of pf."""
         least = _NEGLIGIBLE * self.probability
-        return [plane for plane in self.found if ndtr(-plane.distance) > least]
+        return [plane for plane in planes if ndtr(-plane.distance) > least]
 
     def start_from(self, points: Array, values: Array, gradients: Array) -> None:
         """Descend from all points side by side, each until it ends or joins another."""
@@ -65,10 +75,12 @@ class Search:
 
     def follow(self, points: Array, values: Array, count: int = _LEADS) -> Array:
         """Descend from up to `count` points that the modes do not explain. Returns which."""
-        leads = self._leads(points, values, count)
+        leads = self._leads(points, values, count if self.possible else 0)
         with self.run.probing():
-            gradients = self.run.gradients(points[leads])
-        self.start_from(points[leads], values[leads], gradients)
+            starts, gradients = points[leads], self.run.gradients(points[leads])
+            for row in np.flatnonzero((values[leads] <= 0) & ~gradients.any(axis=1))[:2]:
+                starts[row] = thinned(self.run, starts[row])
+        self.start_from(starts, values[leads], gradients)
         return leads
 
     def probe(self) -> None:
@@ -77,7 +89,7 @@ class Search:
         A draw scaled by the reliability index reaches a hidden half-space that matters about one
         time in six, in any dimension.
         """
-        while len(self.found) < MAX_MODES:
+        while self.possible and len(self.found) < MAX_MODES:
             known = len(self.found)
             points = self._probes()
             with self.run.probing():
@@ -91,6 +103,12 @@ class Search:
                     break
             if not self.gained(known):
                 return
+        if self.possible:
+            self.run.warn(
+                "many-modes",
+                f"The search stopped after {MAX_MODES} failure modes. There may be more, and pf may "
+                "be too low. Compare with --method subset.",
+            )
 
     def gained(self, known: int) -> bool:
         """Whether the planes after the first `known` add a share of pf that matters."""
@@ -107,6 +125,7 @@ class Search:
 
     def _probes(self) -> Array:
         rng, reach = self.run.rng, max(self.index, 2.0) + 0.5
+        self.reach = reach if self.probability else 0.0
         low, high = (0.4 * reach, 1.1 * reach) if self.probability else (1.5, 9.0)
         half = rng.standard_normal((_PROBES // 2, self.run.dimension))
         half *= np.linspace(low, high, len(half))[:, None]
@@ -156,6 +175,24 @@ class Search:
             if np.linalg.norm(point - along * plane.normal) < min(_SAME, plane.distance):
                 return True
         return False
+
+
+def thinned(run: Run, point: Array) -> Array:
+    """A failed point where g is flat, with the inputs that its failure does not need set to 0."""
+    for _ in range(_THINNINGS):
+        used = run.rng.permutation(np.flatnonzero(point))
+        if len(used) < 2:
+            break
+        groups = np.array_split(used, min(_LEADS, len(used)))
+        trials = np.tile(point, (len(groups), 1))
+        for trial, group in zip(trials, groups, strict=True):
+            trial[group] = 0
+        trials = trials[run.values(trials) <= 0]
+        if not len(trials):
+            break
+        together = np.where(trials.all(axis=0), point, 0.0)
+        point = together if run.values(together[None])[0] <= 0 else trials[0]
+    return point
 
 
 def masses(planes: list[Plane]) -> Array:

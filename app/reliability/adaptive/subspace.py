@@ -12,7 +12,7 @@ _ABOVE_NOISE = 4.0
 
 def unit_rows(vectors: Array) -> Array:
     """The rows of `vectors` scaled to length 1. Rows of zeros stay so."""
-    largest = np.abs(vectors).max(axis=1, keepdims=True)
+    largest = np.abs(vectors).max(axis=1, keepdims=True, initial=0.0)
     scaled = vectors / np.where(largest > 0, largest, 1.0)
     return scaled / np.maximum(np.linalg.norm(scaled, axis=1, keepdims=True), 1.0)
 
