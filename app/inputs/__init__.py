@@ -1,1 +1,7 @@
-"""Distributions, the Nataf transform, kernels and Karhunen-Loève expansions."""
+"""Random variables and fields, as functions of independent standard normal coordinates."""
+
+from app.inputs.field import RandomField
+from app.inputs.marginal import Marginal
+from app.inputs.random_inputs import RandomInputs
+
+__all__ = ["Marginal", "RandomField", "RandomInputs"]

@@ -31,12 +31,14 @@ class Formula:
     Attributes:
         text: As the user wrote it.
         constants: The constants that were filled in.
+        index_constants: Those of them that stand in an index.
         is_condition: Whether its value is true or false.
     """
 
     text: str
     program: Program = field(repr=False)
     constants: frozenset[str] = field(default=frozenset(), repr=False)
+    index_constants: frozenset[str] = field(default=frozenset(), repr=False)
     is_condition: bool = field(default=False, repr=False)
 
     @cached_property
@@ -93,7 +95,8 @@ def parse_formula(source: str | float, scope: Scope | None = None) -> Formula:
         )
     _require_finite(term.program)
     program = combine("index", (term,), 0).program if term.size else term.program
-    return Formula(source, program, frozenset(compiler.constants), term.is_condition)
+    constants = frozenset(compiler.constants), frozenset(compiler.index_constants)
+    return Formula(source, program, *constants, term.is_condition)
 
 
 def _require_finite(program: Program) -> None:

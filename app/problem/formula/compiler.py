@@ -40,12 +40,13 @@ _REDUCTIONS = {"sum": "sum", "min": "least", "max": "greatest"}
 
 
 class Compiler:
-    """Compiles one formula, and records in `constants` those that it met."""
+    """Compiles one formula, and records the constants that it met: all, and those in indexes."""
 
     def __init__(self, text: str, scope: Scope):
         self.text = one_line(text)
         self.scope = scope
         self.constants: set[str] = set()
+        self.index_constants: set[str] = set()
         self._depth = 0
 
     def compile(self) -> Term:
@@ -107,12 +108,12 @@ class Compiler:
         return _OPERATORS[type(operator)]
 
     def _name(self, name: str) -> Term:
-        if name in self.scope.sizes:
-            return Term((Step("name", 0, (name,)),), self.scope.sizes[name])
         if name == "pi":
             return number(math.pi)
-        self.constants.add(name)
-        return number(self.scope.constants[name])
+        if name in self.scope.constants:
+            self.constants.add(name)
+            return number(self.scope.constants[name])
+        return Term((Step("name", 0, (name,)),), self.scope.sizes.get(name))
 
     def _chain(self, node: ast.expr) -> Term:
         """a + b + c + ... leans to the left, and is walked in a loop: it is long, not deep."""
@@ -198,7 +199,10 @@ class Compiler:
         return combine("index", (vector,), index % size, is_condition=vector.is_condition)
 
     def _whole(self, node: ast.expr) -> int:
+        outside, self.constants = self.constants, set()
         value = self._term(node).constant
+        self.index_constants |= self.constants
+        self.constants |= outside
         if value is None or not value.is_integer() or abs(value) > 1e15:
             raise InputError("an index must be a whole number, or a formula of constants.")
         return int(value)

@@ -27,11 +27,13 @@ class Scope:
         constants: Filled in when the formula is parsed.
         sizes: The names that take values later, each with its size; None for a scalar.
         refused: Names that exist but cannot be used here, each with the reason and the remedy.
+        is_open: Whether any other name is taken for a scalar.
     """
 
     constants: Mapping[str, float] = field(default_factory=dict)
     sizes: Mapping[str, int | None] = field(default_factory=dict)
     refused: Mapping[str, str] = field(default_factory=dict)
+    is_open: bool = False
 
     @cached_property
     def _spellings(self) -> dict[str, str]:
@@ -49,5 +51,7 @@ class Scope:
             raise InputError(f"'{name}' {self.refused[name]}")
         if lower in FUNCTIONS:
             raise InputError(f"'{written}' is a function. Call it, as in {lower}(...).")
+        if self.is_open:
+            return written
         valid = [*self.sizes, *self.constants, "pi"]
         raise InputError(f"the name '{written}' is not defined. {suggest(written, valid)}")

@@ -1,0 +1,1 @@
+"""Karhunen-Loève expansions of Gaussian fields, on a mesh or on its bounding box."""

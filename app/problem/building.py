@@ -1,0 +1,91 @@
+"""Putting a problem's mesh, fields and model together."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from app.fem.meshes import MeshData, load_mesh
+from app.fem.spec import ModelSpec
+from app.inputs import RandomInputs
+from app.inputs.field import expand_field
+from app.inputs.mode_table import tabulate
+from app.problem.admissibility import range_findings
+from app.problem.advice import field_notes, usage_notes
+from app.problem.assembly import Assembly
+from app.problem.axes import check_axes
+from app.problem.names import check_names, read_g
+from app.problem.random_tables import require_dimension
+from app.problem.region import mesh_region
+from app.support.errors import InputError, RunError, blame
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from app.problem.problem import Problem
+
+_SOLVER_PACKAGES = ("basix", "dolfinx", "ffcx", "gmsh", "mpi4py", "petsc4py", "ufl")
+
+
+def assemble_model(
+    problem: "Problem", spec: ModelSpec, comm: "MPI.Comm | None", fields_spec: ModelSpec
+) -> Assembly:
+    """Build a problem that has a mesh, with its fields expanded on that of `fields_spec`."""
+    with _solver_required():
+        with blame(key="mesh.file"):
+            mesh = load_mesh(spec.mesh)
+        check_axes(mesh.dimension, spec, problem.fields, problem.formulas)
+        from app.fem.model import Model
+
+        model = Model(spec, mesh, comm)
+    document = problem.document | {"responses": dict.fromkeys(model.response_names)}
+    check_names(document)
+    g = read_g(document)
+    inputs = _expand(problem, mesh if fields_spec is spec else load_mesh(fields_spec.mesh))
+    warnings, notes = range_findings(spec, mesh, inputs)
+    tables = {}
+    for name, field in inputs.fields.items():
+        notes += field_notes(name, field, mesh, spec.mesh.order)
+        with blame(key=f"fields.{name}"):
+            tables[name] = tabulate(field, model.field_points[name])
+    usage = usage_notes(problem, model.response_names)
+    return Assembly(
+        problem=problem,
+        inputs=inputs,
+        g=g,
+        notes=[*problem.notes, *mesh.notes, *model.notes, *notes, *usage],
+        warnings=warnings,
+        mesh=mesh,
+        model=model,
+        tables=tables,
+        comm=comm,
+    )
+
+
+def _expand(problem: "Problem", mesh: MeshData) -> RandomInputs:
+    region, fields = mesh_region(mesh), {}
+    for name, spec in problem.fields.items():
+        with blame(key=f"fields.{name}"):
+            widths = (region.upper - region.lower) / spec.length
+            if not np.all((widths > 1e-30) & (widths < 1e6)):
+                raise InputError("its length is out of all proportion to the mesh. Check the unit.")
+            fields[name] = expand_field(spec, region)
+    inputs = replace(problem.variables, fields=fields)
+    require_dimension(inputs)
+    return inputs
+
+
+@contextmanager
+def _solver_required() -> Iterator[None]:
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        if (error.name or "").split(".")[0] not in _SOLVER_PACKAGES:
+            raise
+        raise RunError(
+            f"A problem with a mesh needs DOLFINx and gmsh, and {error.name} is not installed. "
+            "Install the extra `solver`: pip install 'icered[solver]'. With a DOLFINx of your "
+            "own, the extra is `fenics`."
+        ) from None

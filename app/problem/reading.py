@@ -1,0 +1,113 @@
+"""From the bytes of a problem file, however an editor saved it, to its tables."""
+
+import codecs
+import re
+import tomllib
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+from app.problem import limits
+from app.problem.formula.syntax import comma_hint
+from app.support.errors import InputError, suggest
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_TOKEN = re.compile(
+    r"""(?P<key>\b(?i:file|python)[ \t]*=[ \t]*)"(?P<path>[^"\n]+)"
+    | \"\"\"(?:[^\\]|\\.)*?\"{3,5} | '''.*?'{3,5} | "(?:[^"\\\n]|\\.)*"? | '[^'\n]*'? | \#[^\n]*
+    | (?P<word>[\w-]+)(?P<is_key>(?=[^\S\n]*[=.\]]))? | (?P<space>[^\S\n]|[\u200b\ufeff])""",
+    re.VERBOSE | re.DOTALL,
+)
+_HINTS = (
+    ("[\u2018-\u201f]", 'Use plain quotes, ", not typographic ones.'),
+    ("[\u2212\u2010-\u2015]", "Write a minus sign as the plain -."),
+    (r"[=\[,]\s*[-+]?\.\d|\d\.(?!\d)", "A decimal point needs a digit on each side: 0.5, 5.0."),
+    (r"\\", "In double quotes a backslash must be doubled; in single quotes it need not be."),
+    (r"[=\[,]\s*[^\W\d]\w*\b(?!\s*=)|\d\s*[*/]", "Words and formulas go in quotes."),
+)
+
+
+def read_tables(path: Path) -> tuple[dict[str, Any], list[str]]:
+    """The file's tables, and notes on what was guessed in reading it."""
+    text, notes = _decode(_read_bytes(path))
+    return parse_toml(text), notes
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    """TOML, and also accents in bare keys, Windows paths, TRUE, and any line end or space."""
+    text = unicodedata.normalize("NFC", re.sub("\r+\n|\r", "\n", text)).rstrip("\x1a\0")
+    try:
+        return tomllib.loads(_TOKEN.sub(_standardise, text))
+    except RecursionError:
+        raise InputError("its lists or tables are nested too deeply.") from None
+    except ValueError as error:
+        raise InputError(_explain(str(error), text.split("\n"))) from None
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        if path.is_dir():
+            raise InputError("is a folder. Name the problem's .toml file.")
+        with path.open("rb") as file:
+            data = file.read(limits.FILE_BYTES + 1)
+    except FileNotFoundError:
+        others = sorted(other.name for other in path.parent.glob("*.toml"))
+        remedy = suggest(path.name, others) if others else "`icered init` copies an example."
+        raise InputError(f"no such file. {remedy}") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}.") from None
+    if len(data) > limits.FILE_BYTES:
+        raise InputError(
+            f"is over {limits.FILE_BYTES / 1e6:g} MB, the limit for a problem file. If it is a "
+            "mesh, name it in a problem file's [mesh] table."
+        )
+    return data
+
+
+def _decode(data: bytes) -> tuple[str, list[str]]:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and data.count(0) > len(data) / 4:
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    try:
+        return data.decode(encoding), []
+    except UnicodeDecodeError:
+        if encoding != "utf-8-sig" or 0 in data.rstrip(b"\0"):
+            raise InputError("is not a text file. Save the problem as plain UTF-8.") from None
+    note = (
+        "The problem file is not UTF-8, so it was read as Windows-1252. If its accents look wrong, "
+        "save it as UTF-8."
+    )
+    return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), [note]
+
+
+def _standardise(token: re.Match[str]) -> str:
+    if token["path"]:
+        path = re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", r"\\\\", token["path"])
+        return f'{token["key"]}"{path}"'
+    word = token["word"] or ""
+    if token["is_key"] is not None and not word.isascii():
+        return f'"{word}"'
+    if word.lower() in ("true", "false"):
+        return word.lower()
+    return " " if token["space"] else token[0]
+
+
+def _explain(error: str, lines: list[str]) -> str:
+    place = re.search(r" \(at (?:line (\d+), column \d+|end of document)\)$", error)
+    if not place:
+        return "holds a number that is too long to read."
+    reason = error[: place.start()]
+    number = int(place[1] or len(lines))
+    line = lines[number - 1].strip()
+    if re.search("twice|overwrite|Duplicate|redefine|immutable", reason):
+        remedy = "Give each key and table once. Several loads each take a header [[loads]]."
+    else:
+        bare = re.sub(r'"[^"\\]*"|#.*', '""', line)
+        hints = (remedy for slip, remedy in _HINTS if re.search(slip, bare))
+        remedy = comma_hint(re.sub(r"(?<!^)\[.*?\]", "", bare)) or next(hints, comma_hint(bare))
+    return f"line {number} is not valid TOML ({reason}): {line[:120]}\n{remedy}".strip()
