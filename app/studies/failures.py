@@ -70,6 +70,12 @@ def effective_size(failures: Sequence[Failures]) -> float:
     return 1 / sum(float(np.sum(sample.totals(1.0) ** 2)) for sample in failures)
 
 
+def one_sided_kernel(gaps: Array, width: float) -> Array:
+    """Its mean over samples at `gaps` >= 0 from an edge is their density there, to second order."""
+    scaled = np.minimum(gaps / width, 1.0)
+    return (1 - scaled) ** 2 * (8 - 20 * scaled) / width
+
+
 def conditional_mean(
     failures: Sequence[Failures],
     totals: Callable[[Failures], Array],

@@ -1,0 +1,147 @@
+"""What can be known of a problem from a few solves: its state at the median, and its gradient."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from app.execution.launcher import Comm
+from app.execution.ranks import world
+from app.reliability.limit_state import LimitState
+from app.reliability.result import Doubt, plain
+from app.studies.gradient_check import gradient_error
+
+if TYPE_CHECKING:
+    from app.problem import Assembly, Problem
+
+type Document = dict[str, Any]
+
+FORMAT = 1
+_TIGHT_TOLERANCE = 1e-13
+#: A larger error can mislead the methods that follow the gradient.
+_LARGEST_GRADIENT_ERROR = 1e-4
+_NO_VALUE = Doubt(
+    "no-value",
+    "g has no value at the median inputs: the solve failed, or a formula is undefined there.",
+)
+_ALREADY_FAILS = (
+    "g <= 0 at the median inputs, where the part thus fails. If that is not meant, check the sign "
+    "of g and the units."
+)
+
+
+def solve_at_median(problem: "Problem", *, ranks_per_solve: int = 1) -> Document:
+    """The responses and g where all standard normal inputs are 0. Collective."""
+    return _with_model(problem, ranks_per_solve, _median, tight=False)
+
+
+def check_problem(problem: "Problem", *, seed: int = 0, ranks_per_solve: int = 1) -> Document:
+    """That, with the mesh's groups, the inputs and the gradient's error. Collective."""
+
+    def check(assembly: "Assembly", outputs: LimitState) -> Document:
+        document = _median(assembly, outputs)
+        error = gradient_error(replace(outputs, value=lambda u: outputs.value(u)[:, 0]), seed)
+        doubts = _gradient_doubts(error)
+        return document | {
+            **_describe_mesh(assembly),
+            "inputs": _describe_inputs(assembly),
+            "gradient_error": error,
+            "passed": document["g"] is not None and not doubts,
+            "warnings": document["warnings"] + plain(doubts),
+        }
+
+    return _with_model(problem, ranks_per_solve, check, tight=True)
+
+
+def _with_model(
+    problem: "Problem",
+    ranks_per_solve: int,
+    examine: Callable[["Assembly", LimitState], Document],
+    *,
+    tight: bool,
+) -> Document:
+    """Build on every solve group. `examine` gets a limit state whose rows are g and responses."""
+    built: list[Assembly] = []
+
+    def build(comm: Comm) -> LimitState:
+        assembly = problem.build(comm)
+        built.append(assembly)
+        if tight and assembly.model:
+            assembly.model.set_tolerance(_TIGHT_TOLERANCE)
+        return replace(assembly.limit_state, value=assembly.outputs)
+
+    document = world().run(
+        build, lambda outputs: examine(built[0], outputs), ranks_per_solve=ranks_per_solve
+    )
+    built[0].close()
+    return document
+
+
+def _median(assembly: "Assembly", outputs: LimitState) -> Document:
+    g, *responses = outputs.value(np.zeros((1, assembly.dimension)))[0]
+    model = assembly.model
+    return plain(
+        {
+            "format": FORMAT,
+            "responses": dict(zip(assembly.response_names, responses, strict=True)),
+            "g": g,
+            "dimension": assembly.dimension,
+            "unknowns": model.unknowns if model else None,
+            "read_points": model.read_points if model else {},
+            "notes": [*assembly.notes, *([_ALREADY_FAILS] if g <= 0 else [])],
+            "warnings": [*assembly.warnings, *([] if np.isfinite(g) else [_NO_VALUE])],
+        }
+    )
+
+
+def _gradient_doubts(error: float | None) -> list[Doubt]:
+    if error is None:
+        return [Doubt("gradient", "The gradient was not tested: g has no value near the median.")]
+    if error <= _LARGEST_GRADIENT_ERROR:
+        return []
+    message = (
+        f"The gradient is off by {error:.1e} of its length. If another --seed agrees, g is not "
+        "smooth or its solves are inexact: mend that, or use --method subset, which needs none."
+    )
+    return [Doubt("gradient", message)]
+
+
+def _describe_mesh(assembly: "Assembly") -> Document:
+    mesh = assembly.mesh
+    if mesh is None:
+        return {"mesh": None, "groups": []}
+    return {
+        "mesh": {
+            "cell_type": mesh.cell_type,
+            "cells": len(mesh.cells),
+            "nodes": len(mesh.points),
+            "lower": mesh.points.min(axis=0).tolist(),
+            "upper": mesh.points.max(axis=0).tolist(),
+        },
+        "groups": [
+            {
+                "name": group.name,
+                "number": group.number,
+                "dimension": group.dimension,
+                "entities": len(group.entities),
+            }
+            for group in mesh.groups
+        ],
+    }
+
+
+def _describe_inputs(assembly: "Assembly") -> list[Document]:
+    inputs = assembly.inputs
+    kinds = [(name, "variable", each, each) for name, each in inputs.variables.items()]
+    fields = [(name, "field", each.marginal, each) for name, each in inputs.fields.items()]
+    return [
+        {
+            "name": name,
+            "kind": kind,
+            "size": inputs.slices[name].stop - inputs.slices[name].start,
+            "median": marginal.median,
+            "description": described.describe(),
+        }
+        for name, kind, marginal, described in kinds + fields
+    ]
