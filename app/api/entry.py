@@ -8,7 +8,8 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 from app.api.request import Announcer, Request, make_request
-from app.api.session import Built, Session, open_session, run_session
+from app.api.runs import Built, make_runs
+from app.api.session import Session, open_session
 from app.execution import signals
 from app.execution.launcher import Comm
 from app.execution.layout import check_group_size
@@ -131,15 +132,16 @@ def _carry_out(request: Request) -> list[Result]:
     def drive(pool: Pool) -> list[Result]:
         assembly = assemblies[0] if assemblies else None
         built = Built(pool, assembly, int((assembly or request.target).dimension))
-        return run_session(sessions[0], built)
+        return make_runs(sessions[0], built)
 
     with ExitStack() as held:
-        if request.output is not None:
-            held.enter_context(signals.catching(absorb=(signal.SIGTERM, signal.SIGUSR1)))
+        absorbed = held.enter_context(signals.catching()) if request.output else set()
         ranks.on_root(lambda: sessions.append(open_session(request, held)))
         results = ranks.serve(build, drive, ranks_per_solve=group_size if request.has_mesh else 1)
         for assembly in assemblies:
             assembly.close()
+        if results[-1].status == "interrupted":  # The status tells the caller of these.
+            absorbed |= {signal.SIGTERM, signal.SIGUSR1}
     return results
 
 

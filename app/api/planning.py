@@ -75,7 +75,8 @@ def _resumed_plan(request: Request, stored: Manifest) -> tuple[Plan, list[str]]:
     table, given = request.method_table, request.options
     edited = {key: value for key, value in table.items() if value != stored.method_table.get(key)}
     was = {key: stored.settings.get(key) for key in _METHOD_KEYS}
-    asked = {key: str(value).lower() for key, value in (edited | given).items() if key in was}
+    wanted = edited | given
+    asked = {key: str(wanted[key]).lower() for key in was if wanted.get(key) is not None}
     refuse(request, changes(was, was | asked))
     kept, notes = _for_method(table, was)
     plan = make_plan(stored.settings | {key: kept[key] for key in edited if key in kept} | given)

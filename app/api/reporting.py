@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
+from app.api.request import Announcer
 from app.execution import signals
 from app.execution.pool import Pool
 from app.output.folder import RunFolder
@@ -36,6 +37,16 @@ def add_report(
     with suppress(RunError):
         folder.store(result.to_dict())
     return result
+
+
+def add_overview(folder: RunFolder, results: list[Result], announce: Announcer) -> None:
+    """Write the page of repeated runs that are stored. If that fails, say so."""
+    try:
+        from app.output.report import write_overview
+
+        write_overview(folder.path, results)
+    except Exception as error:
+        announce(f"The report of all runs could not be written: {describe_error(error)}.")
 
 
 def _without_report(result: Result, error: Exception) -> Result:

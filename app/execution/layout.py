@@ -67,7 +67,7 @@ def check_group_size(ranks_per_solve: object, size: int) -> int:
     divisors = [number for number in range(1, size + 1) if size % number == 0]
     whole = isinstance(ranks_per_solve, Integral) and not isinstance(ranks_per_solve, bool)
     if whole and ranks_per_solve in divisors:
-        return divisors[divisors.index(ranks_per_solve)]  # type: ignore[arg-type]
+        return divisors[divisors.index(ranks_per_solve)]
     raise InputError(
         f"must divide the number of ranks, {size}, and {ranks_per_solve!r} does not. Use "
         f"{' or '.join(map(str, divisors))}, or start a multiple of it with mpirun -n.",

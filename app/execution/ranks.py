@@ -75,6 +75,11 @@ class Ranks:
         with self._collective():
             return self._from_root(function)
 
+    def everywhere[T](self, function: Callable[[], T]) -> T:
+        """Each rank's own value of `function`, or on all of them the first rank's exception."""
+        with self._collective():
+            return self._everywhere(function)
+
     def map[I, T](self, function: Callable[[I], T], items: Iterable[I]) -> list[T]:
         """Call `function` on each item, which every rank must give. Free ranks take the next."""
         listed = list(items)

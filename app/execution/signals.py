@@ -53,28 +53,29 @@ def catch() -> None:
 
 
 @contextmanager
-def catching(*, absorb: Collection[int] = ()) -> Iterator[None]:
+def catching() -> Iterator[set[int]]:
     """Catch the signals for a while. Then put the old handlers back, and pass a signal on to them.
 
     Inside `catch` or another `catching`, and outside the main thread, this does nothing.
 
-    Args:
-        absorb: The signals that are not passed on if that would end the process.
+    Yields:
+        A set for the signals that the caller has dealt with, which must not end the process.
     """
+    absorbed: set[int] = set()
     if _state.catching or not _in_main_thread():
-        yield
+        yield absorbed
         return
     handlers = {number: signal.getsignal(number) or signal.SIG_DFL for number in STOPS}
     _state.catching = True
     try:
         renew()
-        yield
+        yield absorbed
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
         caught = received()
         _state.catching, _state.received = False, []
-        if caught and (caught not in absorb or callable(signal.getsignal(caught))):
+        if caught and (caught not in absorbed or callable(signal.getsignal(caught))):
             signal.raise_signal(caught)
 
 
