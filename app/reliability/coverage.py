@@ -11,7 +11,7 @@ from app.reliability.evidence import Draws, Estimate
 from app.reliability.limit_state import Array
 from app.reliability.run import Run
 from app.reliability.sampling import Proposal, Tally
-from app.reliability.weights import effective_size, log_sum, pareto_shape
+from app.reliability.weights import effective_size, log_sum, normalised, pareto_shape
 
 SCOUTS = 200
 #: In higher dimension, a few samples of a wider prior carry no weight.
@@ -19,6 +19,8 @@ MOST_SCOUTED_DIMENSION = 20
 #: Missed probability matters above this many standard errors, and this share of pf.
 _ERRORS, _SHARE = 2.0, 0.03
 _FEWEST_EFFECTIVE = 10
+#: The failed samples' second moment along an axis of the proposal, over the proposal's own.
+_WIDEST = 2.5
 _HEAVY_SHAPE, _HEAVY_SHARE = 0.7, 0.1
 
 
@@ -76,6 +78,22 @@ def check_weights(
                 "degenerate-weights",
                 "A few samples carry much of the estimate, so its cv is unreliable and pf may be "
                 "too low. Use more --samples, or the default icered.",
+            )
+
+
+def check_width(run: Run, estimate: Estimate, proposal: SubspaceGaussian) -> None:
+    """Warn if the failure domain is so much wider than the proposal that the variance is infinite."""
+    for part in estimate.parts:
+        if not isinstance(part, Draws) or len(part.kept) < 2 or not len(proposal.axes):
+            continue
+        local = (part.points @ proposal.axes.T - proposal.means) / proposal.deviations
+        log_weights = part.log_weights[part.kept]
+        log_weights[np.argmax(log_weights)] = -np.inf
+        if np.max(normalised(log_weights) @ local**2) > _WIDEST:
+            run.warn(
+                "narrow-proposal",
+                "The proposal has shrunk to a part of the failure domain, so pf and its cv are "
+                "probably too low. Use more --samples, or the default icered.",
             )
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from app.reliability.batches import values_at
-from app.reliability.coverage import check_weights
+from app.reliability.coverage import check_weights, check_width
 from app.reliability.cross_entropy.gaussian import SubspaceGaussian
 from app.reliability.cross_entropy.subspace import Subspace
 from app.reliability.cross_entropy.targets import Target
@@ -61,14 +61,18 @@ def cross_entropy[T: Target](run: Run, recipe: Recipe[T]) -> Estimate:
     subspace = None
     earlier = DrawLog(run.dimension)
     lows: list[float] = []
+    failures = 0
     while True:
         level, tally = _sample_level(run, proposal, recipe.samples)
         lows.append(float(np.quantile(level.values, 0.1)))
+        failures += tally.failures
         if target.is_close(level.values):
             break
-        if len(lows) > MOST_LEVELS or _is_hopeless(run, level, lows):
+        if len(lows) > MOST_LEVELS or (not failures and _is_hopeless(run, level, lows)):
             if not tally.failures:
-                return _give_up(tally, earlier)
+                return (
+                    Estimate(None, status="stalled") if failures else tally.estimate("no-failure")
+                )
             _warn_unsettled(run, len(lows))
             break
 
@@ -117,11 +121,6 @@ def _is_hopeless(run: Run, level: Level, lows: list[float]) -> bool:
     return is_out_of_reach(lows)
 
 
-def _give_up(tally: Tally, earlier: DrawLog) -> Estimate:
-    seen = len(earlier.draws().kept)
-    return Estimate(None, status="stalled") if seen else tally.estimate("no-failure")
-
-
 def _warn_unsettled(run: Run, levels: int) -> None:
     run.warn(
         "unsettled",
@@ -140,4 +139,5 @@ def _final_stage[T: Target](
         estimate = tally.estimate()
         run.note("Without refinement, the last level gives the estimate, whatever its cv.")
     check_weights(run, estimate, proposal, tally, scouts)
+    check_width(run, estimate, proposal)
     return estimate

@@ -1,6 +1,5 @@
 """The next smoothing parameter s: the one at which the weights have the target cv."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -13,8 +12,6 @@ from app.reliability.weights import weight_cv
 _SCAN_FACTOR = 1.5
 _SCAN_STEPS = 120
 _BISECTIONS = 36
-#: Where no s meets the target, the share of the best effective sample size that a step keeps.
-_KEPT_SHARE = 0.9
 
 
 def next_smoothing(
@@ -22,9 +19,9 @@ def next_smoothing(
 ) -> float:
     """The s below `previous` at which the cv of f(g; s) times the ratios rises through `delta`.
 
-    There may be no such s. If the cv is above `delta` for every s, the step gives up a tenth of the
-    best effective sample size, so that the levels still advance. If it never rises to `delta`, s
-    becomes the size of the values nearest to zero, where f still has a gradient.
+    There may be no such s. If the cv is above `delta` for every s, the s with the least cv is
+    taken: often `previous`, so that the level mends the proposal. If the cv never rises to `delta`,
+    s becomes the size of the values nearest to zero, where f still has a gradient.
 
     Args:
         indicator: The smooth indicator f.
@@ -45,7 +42,7 @@ def next_smoothing(
     scan = scan[scan >= min(top, TIE * sizes.min())]
     cvs = np.array([cv(smoothing) for smoothing in scan])
     if cvs.min() > delta:
-        delta = math.sqrt((1 + cvs.min() ** 2) / _KEPT_SHARE - 1)
+        return float(scan[np.argmax(cvs <= 1.001 * cvs.min())])
     above = cvs > delta
     rises = np.flatnonzero(~above[:-1] & above[1:])
     if not len(rises):

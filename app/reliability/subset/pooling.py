@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 
@@ -17,6 +18,11 @@ from app.reliability.subset.single import Pass, run_pass
 #: A failed scout is new if it is this much further from the failed samples than they are apart.
 _NEW_ANGLE = math.radians(15)
 _COMPARED_POINTS = 2000
+#: Bounds that a pass takes from its own samples bias pf by about 0.4 over the number of chains.
+#: Pooling does not remove that, so passes with fewer chains go on to bounds that are fixed.
+_MANY_CHAINS = 50
+_FEWEST_CHAINS = 10
+_PATIENT_CALLS = 1000
 
 
 @dataclass(frozen=True)
@@ -31,14 +37,20 @@ def estimate(run: Run, settings: Settings) -> Estimate:
     """Pool passes until the target cv is met. One that meets no failure counts as 0."""
     passes: list[Pass] = []
     scouts: list[Draws] = []
+    schedule: list[float] = []
+    width = max(1, round(settings.rho * settings.samples))
     room = max(KEPT_COORDINATES // run.dimension, 50)
     status: Status = "converged"
     try:
         while (summary := _pooled(passes)).cv is None or summary.cv > run.target_cv:
             if passes and not summary.probability and _gives_up(run, passes):
                 return Estimate(None, status="no-failure")
+            if width < _MANY_CHAINS <= width * len(passes) and not schedule:
+                schedule = _median_bounds(passes)
             passes.append(
-                run_pass(run, settings.samples, settings.rho, room=room, report=not passes)
+                run_pass(
+                    run, settings.samples, width, schedule=schedule, room=room, report=not passes
+                )
             )
             room -= len(passes[-1].draws.kept)
             run.offer(_pooled(passes))
@@ -53,6 +65,12 @@ def estimate(run: Run, settings: Settings) -> Estimate:
     result = replace(_pooled(passes), status=status, parts=(draws,))
     if len(passes) > 1:
         run.note(f"pf is the mean of {len(passes):,} passes. The levels are those of the first.")
+    if width * len(passes) < _FEWEST_CHAINS and len(passes[0].bounds) > 1:
+        run.warn(
+            "few-chains",
+            f"With {width} chains a level, the cv itself is unreliable. Use more --samples, or a "
+            "lower --target-cv.",
+        )
     for others in scouts:
         warn_if_missed(run, result, others, _in_new_directions(others.points, draws))
     return result
@@ -73,13 +91,19 @@ def _pooled(passes: list[Pass]) -> Estimate:
     return Estimate(mean, math.sqrt(max(reported, scatter) / count))
 
 
+def _median_bounds(passes: list[Pass]) -> list[float]:
+    """Level by level, the median bound of the passes that reached failure; empty if none did."""
+    columns = zip_longest(*(each.bounds for each in passes if each.probability), fillvalue=0.0)
+    return sorted({float(np.median(column)) for column in columns}, reverse=True)
+
+
 def _gives_up(run: Run, passes: list[Pass]) -> bool:
     """Whether passes that all met no failure are enough. Short ones get more tries."""
-    if passes[-1].end == "far" and run.calls.total >= 1000:
+    if not passes[-1].flat and run.calls.total >= _PATIENT_CALLS:
         return True
     if len(passes) < FLAT_TRIES:
         return False
-    if all(each.end == "flat" for each in passes):
+    if all(each.flat for each in passes):
         warn_of_plateau(run)
     return True
 

@@ -1,8 +1,8 @@
 """One pass of subset simulation (Au and Beck, 2001): pf as a product of larger probabilities."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,26 +27,30 @@ class Pass:
         probability: Its estimate of pf.
         relative_variance: The square of that estimate's cv.
         draws: The samples of all levels, grouped by their ancestors.
-        end: `flat` if all samples of a level had one value; `far` if g = 0 was out of reach.
+        bounds: The bound on g that each level set for the next.
+        flat: Whether all samples of the last level had one value.
     """
 
     probability: float
     relative_variance: float
     draws: Draws
-    end: Literal["failure", "flat", "far"]
+    bounds: list[float]
+    flat: bool
 
 
-def run_pass(run: Run, samples: int, rho: float, *, room: int, report: bool) -> Pass:
+def run_pass(
+    run: Run, samples: int, width: int, *, schedule: Sequence[float], room: int, report: bool
+) -> Pass:
     """Go down level by level to g <= 0.
 
     Args:
         run: Pays for the calls.
         samples: The size of a level.
-        rho: The share of a level that seeds the next.
+        width: The number of chains.
+        schedule: The bounds on g, ending in 0. If empty, each is set to leave `width` samples.
         room: How many failed points to keep.
         report: Whether to record the levels, and to offer what each shows of pf.
     """
-    width = max(1, round(rho * samples))
     level = from_prior(run, samples)
     probability, variance = 1.0, 0.0
     strata: list[Stratum] = []
@@ -60,16 +64,16 @@ def run_pass(run: Run, samples: int, rho: float, *, room: int, report: bool) -> 
         )
         if report and reached:
             run.offer(Estimate(reached, math.sqrt(doubt)))
-        flat = is_flat(level.values)
-        bound = 0.0 if flat else _next_bound(level.values, width)
+        bound = schedule[len(bounds)] if schedule else _next_bound(level.values, width)
         bounds.append(bound)
         inside = level.values <= bound
         if report:
             run.level(threshold=bound, share=float(inside.mean()), spread=level.spread)
-        if bound == 0 or probability < _LEAST_PROBABILITY or is_out_of_reach(bounds):
+        lost = not inside.any() or probability < _LEAST_PROBABILITY or is_out_of_reach(bounds)
+        if bound == 0 or lost:
             strata.append(_stratum(level, np.full(samples, True), probability))
             draws = _draws(strata, level, room)
-            return Pass(reached, doubt, draws, "failure" if reached else "flat" if flat else "far")
+            return Pass(reached, doubt, draws, bounds, is_flat(level.values))
         strata.append(_stratum(level, ~inside, probability))
         probability *= float(inside.mean())
         variance += _share_variance(inside, level.chains)
