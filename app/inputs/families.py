@@ -7,9 +7,11 @@ of the two keeps its digits.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from numpy.polynomial import Polynomial
 from scipy import special
 
 from app.reliability.limit_state import Array
@@ -142,6 +144,41 @@ class Gamma:
 
 
 @dataclass(frozen=True)
+class NarrowGamma:
+    """A gamma distribution of so large a shape that SciPy's lower tail is wrong.
+
+    Its value is a polynomial in a standard normal one, the Cornish-Fisher series.
+    """
+
+    mean: float
+    cv: float
+    support = (0.0, math.inf)
+
+    @cached_property
+    def _series(self) -> Polynomial:
+        z, cv = Polynomial([0, 1]), self.cv
+        return self.mean * (
+            1
+            + cv * z
+            + cv**2 * (z**2 - 1) / 3
+            + cv**3 * (z**3 - 7 * z) / 36
+            - cv**4 * (3 * z**4 + 7 * z**2 - 16) / 810
+            + cv**5 * (9 * z**5 + 256 * z**3 - 433 * z) / 38880
+        )
+
+    def tails(self, x: Array) -> Pair:
+        x = np.clip(x, self._series(-40), self._series(40))
+        z = np.zeros_like(x)
+        for _ in range(6):
+            z = z - (self._series(z) - x) / self._series.deriv()(z)
+        return special.ndtr(z), special.ndtr(-z)
+
+    def quantile(self, below: Array, above: Array) -> Pair:
+        z = normal_quantile(below, above)
+        return self._series(z), -0.5 * z**2 - LOG_ROOT_TWO_PI - np.log(self._series.deriv()(z))
+
+
+@dataclass(frozen=True)
 class Beta:
     """With a density proportional to (x - lower)^(a - 1) (upper - x)^(b - 1)."""
 
@@ -200,6 +237,8 @@ def with_moments(kind: str, mean: float, std: float, bounds: tuple[float, float]
             return Weibull(shape, mean / math.gamma(1 + 1 / shape))
         case "exponential":
             return Weibull(1.0, mean)
+        case "gamma" if std < 0.004 * mean:
+            return NarrowGamma(mean, std / mean)
         case "gamma":
             return Gamma((mean / std) ** 2, std * (std / mean))
         case "uniform":

@@ -141,7 +141,8 @@ class Assembly:
     def _gradient(self, points: Array) -> Array:
         gaussians = self._gaussians(points, self.tables)
         inputs = self._model_inputs(points, gaussians)
-        responses, derivatives = np.empty((len(points), 0)), {}
+        responses = np.empty((len(points), 0))
+        derivatives: dict[str, Array] = {}
         if self.model is not None:
             responses, derivatives = self.model.gradients(inputs, partial(self._weigh, inputs))
         direct = self.g.partials(inputs | self._named(responses))

@@ -175,6 +175,7 @@ class _Reader:
         key, quantity = f"responses.{name}", table["quantity"]
         self._require_valid(quantity, "responses", f"{key}.quantity")
         is_total = quantity.startswith(("reaction", "heat-flow"))
+        refused: tuple[str, ...]
         if is_total:
             refused, reason = ("at", "sample", "reduce"), f"{quantity}, a total `on` a support"
         elif "at" in table:

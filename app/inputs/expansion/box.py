@@ -13,7 +13,7 @@ from functools import cached_property, partial, reduce
 import numpy as np
 
 from app.inputs.expansion import spectrum
-from app.inputs.expansion.spectrum import Expansion, Truncation
+from app.inputs.expansion.spectrum import Expansion, Indices, Truncation
 from app.inputs.kernels import Kernel, row_chunks
 from app.reliability.limit_state import Array
 from app.support.cache import cached_arrays, digest
@@ -96,7 +96,7 @@ def _require_room(box: Box, truncation: Truncation) -> None:
         )
 
 
-def _solve(box: Box, truncation: Truncation) -> dict[str, Array]:
+def _solve(box: Box, truncation: Truncation) -> dict[str, np.ndarray]:
     nodes, weights = box.rule
     require_memory(
         8 * (2 ** len(box.sides) + 4) * len(nodes) ** 2,
@@ -154,7 +154,7 @@ def _parity_eigenpairs(box: Box, count: int) -> list[Eigenpairs]:
     return blocks
 
 
-def _split_by_swap(matrix: Array, swap: Array, count: int) -> Eigenpairs:
+def _split_by_swap(matrix: Array, swap: Indices, count: int) -> Eigenpairs:
     """The eigenpairs of a matrix that the permutation `swap` leaves as it is."""
     index = np.arange(len(swap))
     halves = []
@@ -171,7 +171,7 @@ def _split_by_swap(matrix: Array, swap: Array, count: int) -> Eigenpairs:
     return values[:count], vectors[:, :count]
 
 
-def _merge(blocks: list[Eigenpairs]) -> tuple[Array, Array, Array]:
+def _merge(blocks: list[Eigenpairs]) -> tuple[Array, Indices, Array]:
     """All eigenvalues, falling, with their blocks' numbers and vectors. Ties keep their order."""
     values = np.concatenate([values for values, _ in blocks])
     owners = np.repeat(np.arange(len(blocks)), [len(values) for values, _ in blocks])
@@ -180,7 +180,7 @@ def _merge(blocks: list[Eigenpairs]) -> tuple[Array, Array, Array]:
     return values[order], owners[order], np.hstack([vectors for _, vectors in blocks])[:, order]
 
 
-def _modes(box: Box, parities: Array, coefficients: Array, points: Array) -> Array:
+def _modes(box: Box, parities: Indices, coefficients: Array, points: Array) -> Array:
     modes = np.empty((len(points), len(parities)))
     parts = [coefficients[:, parities == parity] for parity in range(2 ** len(box.sides))]
     for rows in row_chunks(len(points), math.prod(box.points), 2**22):

@@ -10,13 +10,14 @@ Few terms are therefore cheap, and asking for more never changes the first ones.
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
 
-from app.inputs.expansion import spectrum, voxels
-from app.inputs.expansion.spectrum import Expansion, Truncation
+from app.inputs.expansion import spectrum
+from app.inputs.expansion.patches import average, discretise, patch_covariance, to_patches
+from app.inputs.expansion.spectrum import Expansion, Indices, Truncation
 from app.inputs.expansion.voxels import Domain
 from app.inputs.kernels import Kernel, row_chunks
 from app.reliability.limit_state import Array
@@ -29,9 +30,9 @@ STAGES = ((64, 512), (192, 1024), (768, 3072), (1024, 5120), (2952, 10_000))
 MAX_TERMS = sum(terms for terms, _ in STAGES)
 
 _CHUNK = 2**23
-_MOST_NODES = 20_000
+_NOTHING_LEFT = 1e-10
 
-# The patches' `nodes`, `weights` and `starts`; the modes' `coefficients` on the patches and their
+# The `Patches`; the modes' `coefficients` on the patches and their
 # `overlap` with earlier modes; and for each term its `eigenvalues`, `shift` and `missed`.
 type Stage = Mapping[str, Array]
 
@@ -45,7 +46,8 @@ def expand_on_mesh(kernel: Kernel, domain: Domain, truncation: Truncation) -> Ex
         stages.append(cached_arrays("expansions", f"{name}-{index}", compute))
         eigenvalues = _joined(stages, "eigenvalues")
         count = truncation.count(eigenvalues)
-        if count is not None or len(stages[-1]["eigenvalues"]) < terms:
+        exhausted = len(stages[-1]["eigenvalues"]) < terms or eigenvalues.sum() > 1 - _NOTHING_LEFT
+        if count is not None or exhausted:
             break
         _require_reachable(kernel, len(domain.sides), eigenvalues, truncation)
     count = count or len(eigenvalues)
@@ -71,7 +73,7 @@ def _require_reachable(kernel: Kernel, gdim: int, found: Array, truncation: Trun
         return
     left = 1 - found.sum()
     hoped = left - (MAX_TERMS - len(found)) * found[-1]
-    if kernel.name != "gaussian" and left > 0:
+    if kernel.name != "gaussian":
         seen = math.log2((1 - found[: len(found) // 2].sum()) / left)
         decay = max(1.2 * seen, 2 * (kernel.smoothness or 0.5) / gdim)
         hoped = max(hoped, left * (len(found) / MAX_TERMS) ** decay)
@@ -86,101 +88,51 @@ def _require_reachable(kernel: Kernel, gdim: int, found: Array, truncation: Trun
 def _next_stage(
     kernel: Kernel, domain: Domain, earlier: Sequence[Stage], terms: int, count: int
 ) -> dict[str, Array]:
+    from scipy.linalg import blas, solve_triangular
+
     require_memory(48 * count**2, what="The expansion", remedy="Ask for fewer `terms`.")
-    patches, (points, weights) = _discretise(domain, count)
-    known = _average(patches, _modes(kernel, earlier, patches["nodes"]).T).T
-    factor, kept = _factorise(_patch_covariance(kernel, patches) - known @ known.T)
-    modes = _modes(kernel, earlier, points)
+    patches, (points, weights) = discretise(domain, count)
+    known = average(patches, _modes(kernel, earlier, patches["nodes"]).T).T
+    factor, pivots = _factorise(patch_covariance(kernel, patches) - known @ known.T)
+    rank = factor.shape[1]
+    solve = partial(solve_triangular, np.asfortranarray(factor[:rank]), lower=True)
 
-    def unexplained(rows: slice) -> Array:
-        """The covariance of the field with the patches, less what the earlier modes explain."""
-        return (_to_patches(kernel, patches, points[rows]) - modes[rows] @ known.T)[:, kept]
+    # The patches' averages, less what is known of them, are `factor` times independent standard
+    # normals. `features` are the covariances of those with the field.
+    gram, overlap_with_rest, rest_norm = np.zeros((rank, rank), order="F"), np.zeros(rank), 0.0
+    for rows in row_chunks(len(points), count, _CHUNK):
+        modes, roots = _modes(kernel, earlier, points[rows]), np.sqrt(weights[rows])
+        covariance = to_patches(kernel, patches, points[rows]) - modes @ known.T
+        features = solve(covariance[:, pivots[:rank]].T) * roots
+        gram = blas.dsyrk(1.0, features, beta=1.0, c=gram, lower=True, overwrite_c=True)
+        rest = roots * (1 - modes @ _joined(earlier, "shift"))
+        overlap_with_rest += features @ rest
+        rest_norm += float(rest @ rest)
 
-    chunks = list(row_chunks(len(points), count, _CHUNK))
-    weighted = (unexplained(rows) * np.sqrt(weights[rows, None]) for rows in chunks)
-    eigenvalues, combinations = _rayleigh_ritz(factor, weighted, terms + 8)
-    values = np.vstack([unexplained(rows) @ combinations for rows in chunks])
-    spectrum.make_unique(eigenvalues, values, combinations)
-    eigenvalues, values = eigenvalues[:terms], values[:, :terms]
+    eigenvalues, vectors = spectrum.leading_eigenpairs(gram.T, terms + 8)
+    spectrum.make_unique(eigenvalues, (factor @ vectors)[np.argsort(pivots)], vectors)
+    eigenvalues, vectors = eigenvalues[:terms], vectors[:, :terms]
     coefficients = np.zeros((len(known), len(eigenvalues)))
-    coefficients[kept] = combinations[:, :terms]
-    rest = 1 - modes @ _joined(earlier, "shift")
-    shift = (weights * rest) @ values / eigenvalues
+    coefficients[pivots[:rank]] = solve(vectors, trans="T")
+    shift = overlap_with_rest @ vectors / eigenvalues
     return {
         **patches,
         "coefficients": coefficients,
         "overlap": known.T @ coefficients,
         "eigenvalues": eigenvalues,
         "shift": shift,
-        "missed": weights @ rest**2 - np.cumsum(shift**2 * eigenvalues),
+        "missed": rest_norm - np.cumsum(shift**2 * eigenvalues),
     }
 
 
-def _discretise(domain: Domain, count: int) -> tuple[dict[str, Array], voxels.Rule]:
-    """About `count` patches, each a run of weighted nodes, and a rule to measure variance by.
-
-    The rule's points must differ from the nodes, where the modes hold more than elsewhere.
-    """
-    sides, gdim = domain.sides, len(domain.sides)
-    finest = max(2, int((_MOST_NODES / count) ** (1 / gdim)))
-    rule = domain.rule(count * finest**gdim * 2**gdim)
-    grid = voxels.grid_for(rule, sides, count)
-    # A patch needs more nodes the wider it is. On a line they are cheap.
-    split = finest if gdim == 1 else int(np.clip(4 * np.max(sides / grid), 2, finest))
-    split = min(split, 16)
-    nodes, weights = voxels.lump(rule, sides, grid * split)
-    owners = voxels.voxel_numbers(nodes, sides, grid)
-    order = np.argsort(owners, kind="stable")
-    _, starts, sizes = np.unique(owners[order], return_index=True, return_counts=True)
-    shares = weights[order] / np.repeat(np.add.reduceat(weights[order], starts), sizes)
-    patches = {"nodes": nodes[order], "weights": shares, "starts": starts}
-    return patches, voxels.lump(rule, sides, np.ceil(grid * split * 0.873).astype(np.int64))
-
-
-def _average(patches: Stage, at_nodes: Array) -> Array:
-    """From values at the nodes, (m, nodes), to their averages, (m, patches)."""
-    return np.add.reduceat(at_nodes * patches["weights"], patches["starts"], axis=1)
-
-
-def _to_patches(kernel: Kernel, patches: Stage, points: Array) -> Array:
-    """The covariance of the field at `points` with each patch's average; (p, patches)."""
-    covariance = np.empty((len(points), len(patches["starts"])))
-    for rows in row_chunks(len(points), len(patches["nodes"])):
-        covariance[rows] = _average(patches, kernel.matrix(points[rows], patches["nodes"]))
-    return covariance
-
-
-def _patch_covariance(kernel: Kernel, patches: Stage) -> Array:
-    """The covariance of the patches' averages; only the upper triangle is filled."""
-    nodes, weights, starts = patches["nodes"], patches["weights"], patches["starts"]
-    covariance = np.zeros((len(starts), len(starts)))
-    for patch, (start, end) in enumerate(zip(starts, [*starts[1:], len(nodes)], strict=True)):
-        row = weights[start:end] @ kernel.matrix(nodes[start:end], nodes[start:])
-        covariance[patch, patch:] = np.add.reduceat(row * weights[start:], starts[patch:] - start)
-    return covariance
-
-
-def _factorise(covariance: Array) -> tuple[Array, Array]:
-    """The lower Cholesky factor of the patches that differ beyond round-off, and their indices."""
+def _factorise(covariance: Array) -> tuple[Array, Indices]:
+    """The pivoted Cholesky factor, (n, rank), of an upper triangle, and the order of its rows."""
     from scipy.linalg.lapack import dpstrf
 
-    tolerance = 10 * spectrum.ROUND_OFF
-    factor, pivots, rank, _ = dpstrf(covariance.T, tol=tolerance, lower=True, overwrite_a=True)
-    return np.asfortranarray(factor[:rank, :rank]), pivots[:rank] - 1
-
-
-def _rayleigh_ritz(factor: Array, chunks: Iterable[Array], count: int) -> tuple[Array, Array]:
-    """The leading eigenpairs of B'B v = eigenvalue L L' v, from L and the rows of B in chunks."""
-    from scipy.linalg import blas, solve_triangular
-
-    if not len(factor):
-        return np.empty(0), np.empty((0, 0))
-    solve = partial(solve_triangular, factor, lower=True, check_finite=False)
-    gram = np.zeros_like(factor, order="F")
-    for chunk in chunks:
-        gram = blas.dsyrk(1.0, solve(chunk.T), beta=1.0, c=gram, lower=True, overwrite_c=True)
-    eigenvalues, vectors = spectrum.leading_eigenpairs(gram.T, count)
-    return eigenvalues, solve(vectors, trans="T")
+    factor, pivots, rank, _ = dpstrf(
+        covariance.T, tol=10 * spectrum.ROUND_OFF, lower=True, overwrite_a=True
+    )
+    return np.tril(factor[:, :rank]), pivots - 1
 
 
 def _modes(
@@ -192,7 +144,7 @@ def _modes(
         width = min(len(stage["eigenvalues"]), modes.shape[1] - first)
         for rows in row_chunks(len(points), len(stage["starts"]), _CHUNK):
             modes[rows, first : first + width] = (
-                _to_patches(kernel, stage, points[rows]) @ stage["coefficients"][:, :width]
+                to_patches(kernel, stage, points[rows]) @ stage["coefficients"][:, :width]
                 - modes[rows, :first] @ stage["overlap"][:, :width]
             )
     return modes

@@ -4,8 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from app.reliability.limit_state import Array
+
+type Indices = NDArray[np.int64]
 
 # Part of every cache entry's name. Raise it when the same settings come to give other modes.
 VERSION = 1
@@ -50,7 +53,7 @@ class Expansion:
     realised: float
 
 
-def equal_runs(eigenvalues: Array) -> list[Array]:
+def equal_runs(eigenvalues: Array) -> list[Indices]:
     """The indices of falling `eigenvalues`, in runs that are equal to rounding."""
     apart = -np.diff(eigenvalues) > 1e-9 * eigenvalues[1:] + 1e-15
     return np.split(np.arange(len(eigenvalues)), np.flatnonzero(apart) + 1)

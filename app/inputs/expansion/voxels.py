@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from app.inputs.expansion.spectrum import Indices
 from app.reliability.limit_state import Array
 
 type Rule = tuple[Array, Array]
@@ -30,10 +30,10 @@ class Domain:
     rule: Callable[[int], Rule]
 
 
-def grid_for(rule: Rule, sides: Array, count: int) -> NDArray[np.int64]:
+def grid_for(rule: Rule, sides: Array, count: int) -> Indices:
     """The voxels along each axis of the finest grid of which the rule fills at most `count`."""
 
-    def grid(log_density: float) -> NDArray[np.int64]:
+    def grid(log_density: float) -> Indices:
         along = sides / sides.max() * 2**log_density
         return np.maximum(1, np.floor(along + 0.5 + _NUDGE)).astype(np.int64)
 
@@ -47,13 +47,13 @@ def grid_for(rule: Rule, sides: Array, count: int) -> NDArray[np.int64]:
     return grid(coarse)
 
 
-def voxel_numbers(points: Array, sides: Array, grid: NDArray[np.int64]) -> NDArray[np.int64]:
+def voxel_numbers(points: Array, sides: Array, grid: Indices) -> Indices:
     """The voxel in which each point lies; shape (p,)."""
     indices = np.floor((points / sides + 0.5 + _NUDGE) * grid).astype(np.int64)
     return np.ravel_multi_index(tuple(indices.T), tuple(grid), mode="clip")
 
 
-def lump(rule: Rule, sides: Array, grid: NDArray[np.int64]) -> Rule:
+def lump(rule: Rule, sides: Array, grid: Indices) -> Rule:
     """The rule with one point in each voxel, at its centroid, and weights that add up to 1."""
     points, weights = rule
     _, voxels = np.unique(voxel_numbers(points, sides, grid), return_inverse=True)

@@ -39,12 +39,16 @@ class Scope:
     def _spellings(self) -> dict[str, str]:
         return {identifier(name): name for name in (*self.refused, *self.constants, *self.sizes)}
 
+    @property
+    def has_coordinates(self) -> bool:
+        """Whether x, y and z are coordinates here."""
+        return all(axis in self.sizes for axis in COORDINATES)
+
     def resolve(self, written: str) -> str:
         """The declared name that `written` stands for. Users' names keep their letter case."""
-        name = self._spellings.get(written)
         lower = written.lower()
-        if name is None and (lower == "pi" or (lower in COORDINATES and lower in self.sizes)):
-            name = lower
+        is_keyword = lower == "pi" or (lower in COORDINATES and self.has_coordinates)
+        name = self._spellings.get(written, lower if is_keyword else written)
         if name == "pi" or name in self.constants or name in self.sizes:
             return name
         if name in self.refused:

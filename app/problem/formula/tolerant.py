@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from app.fem.spec import Array
 from app.problem.formula.numeric import COMPARISONS, ELEMENTWISE, structural
-from app.problem.formula.program import Program, run
+from app.problem.formula.program import Operations, Program, run
 
 # An inequality on its own boundary. It counts as met, and so does its negation.
 _UNDECIDED = 0.5
@@ -28,7 +28,7 @@ def holds(program: Program, columns: Mapping[str, Array], tolerance: float) -> N
         name: np.vstack([column + move for move in moves[:, axis]])
         for axis, (name, column) in enumerate(columns.items())
     }
-    operations = {
+    operations: Operations = {
         **ELEMENTWISE,
         **structural(np, moved),
         **{name: partial(_compare, name, len(moves)) for name in COMPARISONS},
