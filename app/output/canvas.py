@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 #: With more edges than these, they are drawn as pixels, and then not at all.
 _MOST_VECTOR_EDGES, MOST_EDGES = 1_500, 60_000
-_EDGE_POINTS = 12_000
+_EDGE_POINTS = 20_000
 
 
 def show(figure: "Figure", view: View, colours: Array, *, margin: float, right: float) -> "Axes":
@@ -29,15 +29,15 @@ def show(figure: "Figure", view: View, colours: Array, *, margin: float, right: 
         right: The inches to leave free at the right.
     """
     solid = view.part.dimension == 3
-    left, bottom, top = (0.15, 0.15, 0.1) if solid else (0.78, 0.52, 0.14)
+    left, bottom, top = (0.15, 0.5, 0.1) if solid else (0.78, 0.52, 0.14)
     low, high = np.reshape(view.extent, (2, 2)).T
     spans = high - low + 2 * margin * (high - low).max()
     width = WIDTH - left - right
-    height = float(np.clip(width * spans[1] / spans[0], 1.7, 3.5 if solid else 3.2))
+    height = float(np.clip(width * spans[1] / spans[0], 1.7, 3.2))
     figure.set_size_inches(WIDTH, height + bottom + top)
     axes = figure.add_axes(box(figure, left, bottom, width, height))
 
-    shade = 0.62 + 0.38 * view.light[:, None]
+    shade = 0.7 + 0.3 * view.light[:, None]
     image = np.zeros((*view.depth.shape, 4), dtype=np.uint8)
     image[view.depth > -np.inf] = 255 * np.column_stack([colours * shade, np.ones(len(shade))])
     axes.imshow(image, extent=view.extent, origin="lower", interpolation="none", aspect="auto")
@@ -61,11 +61,12 @@ def box(figure: "Figure", *inches: float) -> tuple[float, float, float, float]:
 
 def trace(axes: "Axes", view: View, edges: Indices, **style: Any) -> None:
     """Draw what is seen of these edges, as curved as they are."""
+    ends, (low, high) = view.project(view.part.points[edges]), np.reshape(view.extent, (2, 2)).T
+    edges = edges[np.all((ends.max(axis=1) >= low) & (ends.min(axis=1) <= high), axis=1)]
     if not 0 < len(edges) <= MOST_EDGES:
         return
-    # A straight edge needs inner points too, if a stretch of it may be hidden.
-    most = 30 if view.part.dimension == 3 else 2 if edges.shape[1] == 2 else 9
-    points = view.part.along(edges, int(np.clip(_EDGE_POINTS // len(edges), 2, most)))
+    # A straight edge needs inner points too, since a stretch of it may be out of sight.
+    points = view.part.along(edges, int(np.clip(_EDGE_POINTS // len(edges), 2, 40)))
     lines = np.where(view.sees(points)[..., None], view.project(points), np.nan)
     broken = np.pad(lines, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan).reshape(-1, 2)
     axes.plot(*broken.T, rasterized=len(edges) > _MOST_VECTOR_EDGES, **style)
@@ -104,9 +105,9 @@ def tag(axes: "Axes", text: str, at: Array, away: Array, colour: str, taken: lis
 def _triad(axes: "Axes", view: View) -> None:
     """The directions of x, y and z, in the lower left corner."""
     inches = axes.figure.dpi_scale_trans
-    origin = np.array([0.42, 0.36])
+    origin = np.array([0.42, 0.28])
     for name, towards in zip("xyz", view.project(np.eye(3)), strict=True):
-        line = np.column_stack([origin, origin + 0.26 * towards])
+        line = np.column_stack([origin, origin + 0.22 * towards])
         axes.plot(*line, color=GREY, linewidth=1, transform=inches, clip_on=False)
         x, y = line[:, 1] + 0.08 * towards / np.linalg.norm(towards)
         axes.text(x, y, name, transform=inches, ha="center", va="center", fontsize=9)

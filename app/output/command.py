@@ -23,7 +23,7 @@ def repeat_command(result: Result, runs: int = 1) -> str:
         arguments = [f"{key}={value!r}" for key, value in settings.items()]
         return ", ".join([call, *[str(runs)] * (runs > 1), *arguments]) + ")"
     file = str(problem["file"])
-    words = ["icered", "run", f"./{file}" if file.startswith("-") else file]
+    words = ["python", "-m", "app", "run", f"./{file}" if file.startswith("-") else file]
     for override in problem.get("overrides") or ():
         words += ["--set", override]
     for key, value in settings.items():

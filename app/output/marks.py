@@ -1,5 +1,6 @@
 """Supports, loads and responses as marks on the part."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -9,7 +10,7 @@ import numpy as np
 from app.fem.meshes import MeshData, select, select_any
 from app.fem.meshes.data import Indices, format_point
 from app.fem.meshes.topology import find_rows
-from app.fem.spec import Array, Load, ModelSpec, Place, Response
+from app.fem.spec import Array, Expression, Load, ModelSpec, Place, Response
 from app.output.part import outer_facets
 
 type Kind = Literal["support", "load", "response"]
@@ -30,6 +31,7 @@ class Mark:
         anchors: Points spread over the place, shape (k, dimension).
         arrows: A load's direction there, the longest of length 1; zero if it has none.
         normals: The outward normal there; zero away from the boundary.
+        at_point: Whether it is a response that is read at one point.
         facets: The nodes of the boundary facets that it covers, shape (f, j).
     """
 
@@ -40,6 +42,7 @@ class Mark:
     anchors: Array
     arrows: Array
     normals: Array
+    at_point: bool
     facets: Indices
 
 
@@ -50,7 +53,7 @@ def collect_marks(
     marker = _Marker(spec, mesh)
     marks = []
     for number, support in enumerate(spec.supports, 1):
-        values = ", ".join(f"{name} = {value.text}" for name, value in support.values.items())
+        values = ", ".join(f"{name} = {_text(value)}" for name, value in support.values.items())
         what = values if "temperature" in support.values else f"displacement {values}"
         found = select_any(mesh, support.place, support=True)
         marks.append(marker.over("support", number, what, support.place, found))
@@ -59,6 +62,11 @@ def collect_marks(
     for number, name in enumerate(responses | dict(read_points), 1):
         marks.append(marker.response(number, name, responses.get(name), read_points.get(name)))
     return tuple(marks)
+
+
+def position(point: Array) -> str:
+    """A point in words."""
+    return f"x = {point[0]:.6g}" if len(point) == 1 else format_point(point)
 
 
 class _Marker:
@@ -95,13 +103,14 @@ class _Marker:
             anchors=anchors,
             arrows=np.zeros_like(anchors),
             normals=np.concatenate(normals)[chosen],
+            at_point=False,
             facets=np.concatenate(covered),
         )
 
     def load(self, number: int, load: Load) -> Mark:
         """With arrows that show how it acts at the median inputs."""
         dimension = self.mesh.dimension - (load.kind not in ("body_force", "source"))
-        texts = [value.text for value in load.values]
+        texts = [_text(value) for value in load.values]
         what = f"{load.kind.replace('_', ' ')} "
         if load.kind == "convection":
             what += f"with coefficient {texts[0]} and ambient {texts[1]}"
@@ -129,11 +138,11 @@ class _Marker:
             found = select_any(self.mesh, place, support=not (response and response.reduce))
             return self.over("response", number, what, place, found)
         anchors = np.reshape(point, (1, -1))[:, : self.mesh.dimension]
-        where = f"at {format_point(anchors[0])}"
+        where = f"at {position(anchors[0])}"
         if response and response.at and response.sample == "gauss-point":
-            where += f", the Gauss point nearest to {format_point(np.array(response.at))}"
-        zeros = np.zeros_like(anchors)
-        return Mark("response", f"R{number}", what, where, anchors, zeros, zeros, self.facets[:0])
+            where += f", the Gauss point nearest to {position(np.array(response.at))}"
+        zeros, none = np.zeros_like(anchors), self.facets[:0]
+        return Mark("response", f"R{number}", what, where, anchors, zeros, zeros, True, none)
 
     def _median_values(self, load: Load, points: Array) -> Array:
         """Shape (k, components); 0 where the formula has no value."""
@@ -144,6 +153,10 @@ class _Marker:
         with np.errstate(all="ignore"):
             columns = [np.broadcast_to(value.numeric(values), len(points)) for value in load.values]
         return np.nan_to_num(np.column_stack(columns).astype(float), posinf=0, neginf=0)
+
+
+def _text(value: Expression) -> str:
+    return re.sub(r"^(-?\d+)\.0$", r"\1", value.text)
 
 
 def _describe(place: Place) -> str:

@@ -18,16 +18,21 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-type Scale = Literal["input", "result", "signed"]
+type Scale = Literal["input", "positive", "negative", "signed"]
 
 COLOURS = {"support": BLUE, "load": RED, "response": GREEN}
 MOST_MARKS = 24
 _SYMBOLS = {"support": "^", "load": "D", "response": "o"}
-_COLOUR_MAPS = {"input": "viridis", "result": "YlOrRd", "signed": "RdBu_r"}
+_COLOUR_MAPS = {
+    "input": "viridis",
+    "positive": "YlOrRd",
+    "negative": "YlOrRd_r",
+    "signed": "RdBu_r",
+}
 _BODY = (0.93, 0.94, 0.95)
 #: The longest arrow, as a share of the picture's width.
 _ARROW = 0.075
-_BANDS = 14
+_BANDS = 20
 
 
 def draw_mesh(figure: "Figure", part: Part, view: View | None, marks: Sequence[Mark]) -> None:
@@ -61,16 +66,21 @@ def draw_values(
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import BoundaryNorm
 
-    levels = _levels(values[np.isfinite(values)], scale)
+    ticks = levels = _levels(values[np.isfinite(values)], scale)
+    if scale == "signed":  # So that one neutral band holds 0.
+        levels = np.append(ticks, 2 * ticks[-1] - ticks[-2]) - (ticks[1] - ticks[0]) / 2
     colour_map = colormaps[_COLOUR_MAPS[scale]].resampled(len(levels) - 1)
     pixels = view.sample(values)
     bands = np.clip(np.searchsorted(levels, pixels) - 1, 0, len(levels) - 2)
     colours = colour_map(np.arange(colour_map.N))[bands, :3]
     colours[~np.isfinite(pixels)] = _BODY
-    axes = show(figure, view, colours, margin=0.03, right=1.2)
+    axes = show(figure, view, colours, margin=0.03 * view.whole, right=1.2)
+    if not view.whole:
+        trace(axes, view, part.edges, color=INK, linewidth=0.25, alpha=0.4)
     x, y = view.project(rings[view.sees(rings)]).T
-    for colour, width in (("white", 2.8), (INK, 1.1)):
-        axes.plot(x, y, "o", markersize=11, mfc="none", mec=colour, mew=width, clip_on=False)
+    size = 5 if view.whole else 8
+    for colour, width in (("white", 2.0), (INK, 0.9)):
+        axes.plot(x, y, "o", markersize=size, mfc="none", mec=colour, mew=width, clip_on=False)
 
     bottom, height = np.array(axes.get_position().bounds)[1::2] * figure.get_figheight()
     bar = figure.colorbar(
@@ -78,7 +88,8 @@ def draw_values(
         cax=figure.add_axes(box(figure, WIDTH - 1.1, bottom, 0.13, height)),
         label=plain_label(name, int(13 * height)),
     )
-    ticks = levels[:: 1 + len(levels) // int(3 * height)]
+    stride = next(k for k in (1, 2, 4, 5, 10) if len(ticks) <= 3.5 * height * k)
+    ticks = ticks[np.argmin(np.abs(ticks)) % stride :: stride]
     bar.set_ticks(ticks.tolist(), labels=_tick_labels(ticks))
     bar.ax.minorticks_off()
 
@@ -124,7 +135,7 @@ def _draw_mark(axes: "Axes", view: View | None, mark: Mark, taken: list[Array]) 
     colour, onto = COLOURS[mark.kind], np.eye(2, 1) if view is None else view.axes[:2]
     seen = np.full(len(mark.anchors), True) if view is None else view.sees(mark.anchors)
     if view and view.part.dimension == 2:
-        trace(axes, view, mark.facets, color=colour, linewidth=2.4, solid_capstyle="butt")
+        trace(axes, view, mark.facets, color=colour, linewidth=3, solid_capstyle="butt")
     if not seen.any():
         return
     anchors, arrows, normals = (a[seen] @ onto.T for a in (mark.anchors, mark.arrows, mark.normals))
@@ -137,9 +148,15 @@ def _draw_mark(axes: "Axes", view: View | None, mark: Mark, taken: list[Array]) 
         units = {"angles": "xy", "scale_units": "x", "scale": 1, "units": "inches", "width": 0.016}
         axes.quiver(*tails[moving].T, *arrows[moving].T, color=colour, zorder=4, **units)
     lone = len(mark.anchors) == 1
-    if lone or mark.kind == "support" or not len(mark.facets):
-        size = 7 if lone or mark.kind == "support" else 4
-        style = {"color": colour, "mec": "white", "mew": 0.6, "markersize": size, "zorder": 5}
+    if lone or not len(mark.facets):
+        size = 8 if lone else 5
+        style = {
+            "color": colour,
+            "mec": "white",
+            "mew": 0.6,
+            "markersize": size,
+            "zorder": 4 + lone,
+        }
         axes.plot(*anchors[~moving].T, _SYMBOLS[mark.kind], **style)
     away = normals[0] if normals[0].any() and view else np.array([0.0, 1.0])
     tag(axes, mark.tag, anchors[0], away, colour, taken)
@@ -165,7 +182,7 @@ def _draw_profile(
     order = np.argsort(x, kind="stable")
     x, y = x[order], y[order]
     axes = chart(figure, "x", plain_label(name, 32))
-    axes.plot(*thinned(x, y), color=RED if scale == "result" else BLUE)
+    axes.plot(*thinned(x, y), color=BLUE if scale in ("input", "signed") else RED)
     axes.plot(rings[:, 0], np.interp(rings[:, 0], x, y), "o", markersize=10, mfc="none", mec=INK)
     if scale == "signed":
         axes.axhline(0, color=GREY, linewidth=0.8)

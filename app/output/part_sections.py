@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from app.fem.meshes.data import format_point
 from app.fem.spec import Array
 from app.output.blocks import (
     Block,
@@ -20,6 +19,7 @@ from app.output.blocks import (
     table,
 )
 from app.output.canvas import MOST_EDGES
+from app.output.marks import position
 from app.output.part import Part
 from app.output.part_plots import MOST_MARKS, Scale, draw_mesh, draw_values
 from app.output.run_plots import draw_components
@@ -27,7 +27,9 @@ from app.output.scene import Direction, Scene, State
 from app.output.view import View, best_eye, look
 from app.reliability.result import Result
 
-_MOST_FIELDS, _MOST_QUANTITIES, _MOST_COMPONENTS = 2, 2, 8
+#: Of a state's fields, and of its results.
+_MOST_PICTURES = 2
+_MOST_COMPONENTS = 8
 #: A field or vector is drawn in a direction if it has this share of the direction's square.
 _LEAST_SHARE = 0.01
 
@@ -37,7 +39,7 @@ class Stage:
 
     def __init__(self, scene: Scene, part: Part):
         self.scene, self.part = scene, part
-        points = [m.anchors for m in scene.marks if m.kind == "response" and m.where[:3] == "at "]
+        points = [mark.anchors for mark in scene.marks if mark.at_point]
         self.rings = np.reshape(points, (-1, part.dimension))
         self._views: dict[tuple[float, ...], View] = {}
 
@@ -65,11 +67,11 @@ class Stage:
         return self._views.get(key)
 
     def values(
-        self, eye: Array | None, name: str, values: Array, scale: Scale, caption: str
+        self, view: View | None, name: str, values: Array, scale: Scale, caption: str
     ) -> Picture:
         """A picture of nodal values."""
         low, high = (number(float(end), 3) for end in np.percentile(_finite(values), [0, 100]))
-        arguments = (self.part, self.view(eye), values, name, scale, self.rings)
+        arguments = (self.part, view, values, name, scale, self.rings)
         alt = f"{name} over the part, from {low} to {high}"
         return picture(draw_values, *arguments, alt=alt, caption=caption)
 
@@ -110,31 +112,37 @@ def mesh_blocks(stage: Stage) -> Iterator[Block]:
 def state_blocks(stage: Stage, result: Result) -> Iterator[Block]:
     """The fields and the results in each mode's likeliest failure."""
     scene = stage.scene
+    fields = sorted(scene.fields, key=lambda name: -(result.importance or {}).get(name, 0))
     for state in scene.states:
         if len(result.modes) > 1:
             share = percent(result.modes[state.mode - 1]["share"])
             yield Text(f"Mode {state.mode}: {share} of pf", "heading")
-        first = state is scene.states[0]
-        eye = stage.eye if first else stage.eye_for(state)
-        ranked = sorted(scene.fields, key=lambda name: -(result.importance or {}).get(name, 0))
-        for name in ranked[: _MOST_FIELDS if first else 1]:
-            caption = f"The field {name}."
-            if first:
-                caption += (
-                    " Where it departs from its usual value, it brings failure on: that is where"
-                    " testing or quality control pays."
-                )
-            yield stage.values(eye, name, state.values[name], "input", caption)
-        for quantity in scene.quantities[: _MOST_QUANTITIES if first else 1]:
-            name, values = scalar(state, quantity)
-            if len(_finite(values)):
-                caption = _peak(stage, eye, name, values)
-                if first and len(stage.rings):
-                    caption += " Rings mark where responses are read."
-                scale: Scale = (
-                    "signed" if np.nanmin(values) < -0.2 * np.nanmax(values) else "result"
-                )
-                yield stage.values(eye, name, values, scale, caption)
+        yield from _state_pictures(stage, state, fields, first=state is scene.states[0])
+
+
+def _state_pictures(
+    stage: Stage, state: State, fields: list[str], *, first: bool
+) -> Iterator[Block]:
+    """The first mode gets more of them, and a close-up if its peak is small."""
+    eye = stage.eye if first else stage.eye_for(state)
+    view = stage.view(eye)
+    for name in fields[: _MOST_PICTURES if first else 1]:
+        advice = " Testing and quality control pay most where it departs from its usual value."
+        caption = f"The field {name}.{advice * first}"
+        yield stage.values(view, name, state.values[name], "input", caption)
+    results = [scalar(state, quantity) for quantity in stage.scene.quantities[:_MOST_PICTURES]]
+    results = [(name, values) for name, values in results if np.isfinite(values).any()]
+    for name, values in results:
+        rings = " Rings mark where responses are read." * (first and len(stage.rings) > 0)
+        caption = _peak(stage.part, view, name, values) + rings
+        yield stage.values(view, name, values, _scale(values), caption)
+    if first and view and results and (close_up := _close_up(view, results[0][1])):
+        near = look(stage.part, eye, close_up=close_up)
+        for name in fields[:1]:
+            yield stage.values(near, name, state.values[name], "input", f"{name} around that peak.")
+        name, values = results[0]
+        caption = f"{name} there, with the cells. If few of them span it, the mesh is too coarse."
+        yield stage.values(near, name, values, _scale(values), caption)
 
 
 def direction_blocks(scene: Scene, stage: Stage | None, result: Result) -> Iterator[Block]:
@@ -151,10 +159,10 @@ def direction_blocks(scene: Scene, stage: Stage | None, result: Result) -> Itera
         heading = f"Direction {index + 1}"
         if index < len(eigenvalues) and eigenvalues[0] > 0:
             heading += f": {percent(eigenvalues[index] / sum(eigenvalues))} of the eigenvalues' sum"
-        blocks = [Text(heading, "heading"), *_shapes(direction, stage)]
+        blocks: list[Block] = [Text(heading, "heading"), *_shapes(direction, stage)]
         if len(direction.components) > 1:
             blocks.append(_components(direction))
-        yield Column(blocks)
+        yield from [Column(blocks)] if len(scene.directions) > 1 else blocks
 
 
 def _components(direction: Direction) -> Block:
@@ -184,19 +192,38 @@ def _shapes(direction: Direction, stage: Stage | None) -> Iterator[Block]:
         if stage.part.dimension > 1:
             caption += " Red rises and blue falls."
         values, label = direction.fields[name], f"change of {name}"
-        yield stage.values(stage.eye, label, values, "signed", caption)
+        yield stage.values(stage.view(stage.eye), label, values, "signed", caption)
 
 
-def _peak(stage: Stage, eye: Array | None, name: str, values: Array) -> str:
-    node = int(np.argmax(np.where(np.isfinite(values), np.abs(values), -1)))
-    point = stage.part.points[node]
-    shown = np.where(np.abs(point) < 1e-9 * np.abs(stage.part.points).max(), 0.0, point)
-    view, hidden = stage.view(eye), ""
-    if node not in stage.part.faces:
+def _scale(values: Array) -> Scale:
+    below, above = -_finite(values).min(), _finite(values).max()
+    if min(below, above) > 0.2 * max(below, above):
+        return "signed"
+    return "negative" if below > above else "positive"
+
+
+def _peak_node(values: Array) -> int:
+    return int(np.argmax(np.where(np.isfinite(values), np.abs(values), -1)))
+
+
+def _close_up(view: View, values: Array) -> tuple[Array, float] | None:
+    """A window on the peak, if that is in sight and too small to make out."""
+    node, sizes = _peak_node(values), np.abs(view.sample(values))
+    point = view.part.points[node]
+    if not view.sees(point[None])[0] or np.mean(sizes > 0.7 * abs(values[node])) > 0.01:
+        return None
+    return point, float(np.ptp(view.part.points, axis=0).max()) / 9
+
+
+def _peak(part: Part, view: View | None, name: str, values: Array) -> str:
+    node = _peak_node(values)
+    point, hidden = part.points[node], ""
+    if node not in part.faces:
         hidden = ", inside the part"
     elif view and not view.sees(point[None])[0]:
         hidden = ", out of this view"
-    return f"{name} peaks at {number(float(values[node]))}, at {format_point(shown)}{hidden}."
+    shown = np.where(np.abs(point) < 1e-9 * np.abs(part.points).max(), 0.0, point)
+    return f"{name} peaks at {number(float(values[node]))}, at {position(shown)}{hidden}."
 
 
 def _finite(values: Array) -> Array:

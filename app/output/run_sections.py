@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from app.output.blocks import Block, Cell, Text, bars, number, percent, picture, table
+from app.output.blocks import Block, Cell, Column, Text, bars, number, percent, picture, table
 from app.output.run_plots import draw_eigenvalues, draw_history, draw_ranks, draw_threshold_curve
+from app.output.style import scientific
 from app.reliability.result import Result
 
 _MOST_MODES, _MOST_BARS, _MOST_LEVELS, _MOST_ENTRIES = 5, 20, 40, 4
@@ -37,10 +38,6 @@ def mode_blocks(result: Result) -> Iterator[Block]:
     modes = result.modes[:_MOST_MODES]
     if not modes:
         return
-    yield Text(
-        "Of all the inputs that make it fail, these are the likeliest, as far as the run could "
-        "tell. If they are not plausible, look again at the distributions' tails."
-    )
     names = sorted(
         modes[0].get("variables") or {}, key=lambda name: -(result.importance or {}).get(name, 0)
     )
@@ -50,22 +47,28 @@ def mode_blocks(result: Result) -> Iterator[Block]:
     if len(result.modes) > 1:
         summary.insert(0, ["share of pf", *(Cell(percent(m["share"]), "number") for m in modes)])
         headers[1:] = [f"Mode {index}" for index in range(1, len(modes) + 1)]
-    caption = "The distance is in standard normal units; variables are in yours."
+    words = (
+        "Of all the inputs that make it fail, these are the likeliest, as far as the run could "
+        "tell. If they are not plausible, look again at the distributions' tails. The distance is "
+        "in standard normal units; variables are in yours."
+    )
     if len(result.modes) > len(modes):
-        caption += f" These are the {len(modes)} largest of {len(result.modes)} modes."
-    yield table(headers, [*summary, *rows], caption, wide=len(modes) > 2, most=_MOST_BARS)
+        words += f" These are the {len(modes)} largest of {len(result.modes)} modes."
+    yield table(headers, [*summary, *rows], wide=len(modes) > 2, most=_MOST_BARS)
+    yield Text(words) if len(modes) > 2 else Column([Text(words)])
 
 
 def importance_blocks(result: Result) -> Iterator[Block]:
     """Each input's share, and how pf answers to each parameter."""
     if result.importance and len(result.importance) > 1:
         names, shares = zip(*sorted(result.importance.items(), key=lambda i: -i[1]), strict=True)
-        caption = (
+        words = (
             "How much of the failure comes from each input's scatter. Measure or control the "
             "first; one with a very small share could be a constant."
         )
         rows = zip(names, bars(shares, percent), strict=True)
-        yield table(["Input", "Importance"], rows, caption, most=_MOST_BARS)
+        yield table(["Input", "Importance"], rows, most=_MOST_BARS)
+        yield Column([Text(words)])
     if result.sensitivities:
         ranked = sorted(result.sensitivities, key=lambda row: -abs(row["elasticity"] or 0))
         elasticities = bars([row["elasticity"] for row in ranked], lambda value: f"{value:+.3g}")
@@ -91,7 +94,7 @@ def threshold_blocks(result: Result) -> Iterator[Block]:
     yield picture(draw_threshold_curve, curve, result.failure_probability, alt=alt, caption=caption)
     if curve.get("targets"):
         rows = [
-            (Cell(number(row["failure_probability"], 1)), row["threshold"])
+            (scientific(row["failure_probability"], 1), Cell(number(row["threshold"], 5), "number"))
             for row in curve["targets"]
         ]
         caption = f"Now {number(curve['current'], 7)}. Confirm a new value with a run of its own."
@@ -120,7 +123,7 @@ def convergence_blocks(result: Result) -> Iterator[Block]:
             caption="How strongly g responds along each direction. A steep fall means that a few "
             "directions tell the whole story, which is where this method is at its best.",
         )
-    if len(set(ranks.values())) > 1:
+    if len(ranks) > 3 and len(set(ranks.values())) > 1:
         alt = f"The subspace's rank at each level: {', '.join(map(str, ranks.values()))}"
         caption = (
             "The directions kept at each level. If they keep growing, check with a second method."

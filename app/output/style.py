@@ -156,4 +156,4 @@ def _spell_powers(axis: "Axis") -> None:
 
 def _power(value: float) -> str:
     digits = f"{abs(value):.5e}".split("e")[0].replace(".", "").rstrip("0")
-    return scientific(value, len(digits)) if value else "0"
+    return f"{value:g}" if value in (0, 1) else scientific(value, len(digits))

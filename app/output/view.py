@@ -31,6 +31,7 @@ class View:
 
     Attributes:
         axes: The picture's right, up and the direction to the viewer, as rows: (3, dimension).
+        whole: Whether it holds all of the part, and is no close-up.
         depth: Shape (rows, columns): greater is nearer, and -inf is the background.
         faces: For each pixel that shows the part, in row order: its face, shape (p,).
         corners: Its triangle, as indices into `Part.on_faces`, shape (p, 3).
@@ -40,6 +41,7 @@ class View:
 
     part: Part
     axes: Array
+    whole: bool
     origin: Array
     step: float
     depth: Array
@@ -64,7 +66,7 @@ class View:
         return np.einsum("pi,pi->p", self.part.on_faces(values)[self.corners], self.weights)
 
     def sees(self, points: Array) -> NDArray[np.bool_]:
-        """Which points, of shape (..., dimension), the part does not hide."""
+        """Which points, of shape (..., dimension), are in the picture and not hidden."""
         pixel = np.rint((self.project(points) - self.origin) / self.step).astype(int)
         column, row = np.moveaxis(pixel, -1, 0)
         farthest = np.full(row.shape, np.inf)
@@ -72,26 +74,38 @@ class View:
             i = np.clip(row + down, 0, self.depth.shape[0] - 1)
             j = np.clip(column + across, 0, self.depth.shape[1] - 1)
             farthest = np.minimum(farthest, self.depth[i, j])
-        return points @ self.axes[2] >= farthest - self.step
+        inside = np.all((pixel >= 0) & (pixel < self.depth.shape[::-1]), axis=-1)
+        return inside & (points @ self.axes[2] >= farthest - self.step)
 
 
-def look(part: Part, eye: Array | None = None, pixels: int = _PIXELS) -> View:
-    """The view of a 2D part, or of a 3D part from the direction `eye`."""
+def look(
+    part: Part,
+    eye: Array | None = None,
+    pixels: int = _PIXELS,
+    close_up: tuple[Array, float] | None = None,
+) -> View:
+    """The view of a 2D part, or of a 3D part from the direction `eye`.
+
+    A `close_up` is a point, and how far from it the picture reaches.
+    """
     axes = np.eye(3, 2)
     if eye is not None:
         right = np.cross([0, 0, 1], eye)
         axes = np.array([right, np.cross(eye, right), eye])
         axes /= np.linalg.norm(axes, axis=1, keepdims=True)
     points = part.on_faces(part.points) @ axes.T
-    spans = np.ptp(points[:, :2], axis=0)
-    step = float(spans.max()) / pixels
-    origin = points[:, :2].min(axis=0) - 1.5 * step
-    columns, rows = (spans / step).astype(int) + 4
+    low, high = points[:, :2].min(axis=0), points[:, :2].max(axis=0)
+    if close_up:
+        centre, reach = axes[:2] @ close_up[0], close_up[1]
+        low, high = centre - reach, centre + reach
+    step = float((high - low).max()) / pixels
+    origin = low - 1.5 * step
+    columns, rows = ((high - low) / step).astype(int) + 4
     starts = np.arange(len(part.faces)) * len(part.lattice)
     corners = (starts[:, None, None] + part.triangles).reshape(-1, 3)
     triangles = (points[corners] - np.append(origin, 0)) / step
 
-    triangle, column, row, weights = _fragments(triangles[:, :, :2])
+    triangle, column, row, weights = _fragments(triangles[:, :, :2], columns, rows)
     depths = step * np.einsum("pi,pi->p", triangles[triangle, :, 2], weights)
     pixel = row * columns + column
     depth = np.full(rows * columns, -np.inf)
@@ -104,6 +118,7 @@ def look(part: Part, eye: Array | None = None, pixels: int = _PIXELS) -> View:
     return View(
         part=part,
         axes=axes,
+        whole=close_up is None,
         origin=origin,
         step=step,
         depth=depth.reshape(rows, columns),
@@ -131,14 +146,16 @@ def best_eye(part: Part, values: Array | None, points: Array) -> Array:
     return _EYES[int(np.argmax(merits >= merits.max() - 0.03))]
 
 
-def _fragments(triangles: Array) -> tuple[Indices, Indices, Indices, Array]:
-    """The whole-numbered points in triangles (t, 3, 2): triangle, x, y, barycentric coordinates."""
+def _fragments(
+    triangles: Array, columns: int, rows: int
+) -> tuple[Indices, Indices, Indices, Array]:
+    """The pixels in triangles (t, 3, 2): each one's triangle, x, y and barycentric coordinates."""
     after, before = np.roll(triangles, -1, axis=1), np.roll(triangles, 1, axis=1)
     sides = before - after
     areas = sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]
     solid = np.flatnonzero(np.abs(areas) > 1e-9)
     heights = triangles[solid, :, 1]
-    owner, y = _whole_numbers(heights.min(axis=1), heights.max(axis=1))
+    owner, y = _whole_numbers(heights.min(axis=1), heights.max(axis=1), rows)
     owner = solid[owner]
     # Along a row, each barycentric coordinate is slope * x + offset, and must not be negative.
     sides, after = sides[owner] / areas[owner, None, None], after[owner]
@@ -149,14 +166,15 @@ def _fragments(triangles: Array) -> tuple[Indices, Indices, Indices, Array]:
     widths = triangles[owner, :, 0]
     left = np.where(~level & (slopes > 0), zeros, widths.min(axis=1, keepdims=True)).max(axis=1)
     right = np.where(~level & (slopes < 0), zeros, widths.max(axis=1, keepdims=True)).min(axis=1)
-    run, x = _whole_numbers(left, right)
+    run, x = _whole_numbers(left, right, columns)
     return owner[run], x, y[run], slopes[run] * x[:, None] + offsets[run]
 
 
-def _whole_numbers(low: Array, high: Array) -> tuple[Indices, Indices]:
-    """Those in each closed range, with the index of the range that each is from."""
-    first = np.ceil(low - 1e-6).astype(int)
-    counts = np.maximum(np.floor(high + 1e-6).astype(int) - first + 1, 0)
+def _whole_numbers(low: Array, high: Array, limit: int) -> tuple[Indices, Indices]:
+    """Those from 0 to below `limit` in each closed range, with the range that each is from."""
+    first = np.ceil(np.clip(low - 1e-6, 0, limit)).astype(int)
+    last = np.floor(np.clip(high + 1e-6, -1, limit - 1)).astype(int)
+    counts = np.maximum(last - first + 1, 0)
     owner = np.repeat(np.arange(len(counts)), counts)
     return owner, np.arange(len(owner)) + (first - np.cumsum(counts) + counts)[owner]
 
