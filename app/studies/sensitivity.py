@@ -34,13 +34,13 @@ class Sensitivity:
     error: float
 
     def to_dict(self, probability: float, cv: float) -> dict[str, Any]:
-        """As it stands in the result, where the error of pf itself counts too."""
+        """As it stands in the result. The error of pf adds in full: it has the same samples."""
         return {
             "name": self.name,
             "parameter": self.parameter,
             "value": self.value,
             "derivative": probability * self.rate,
-            "standard_error": probability * math.hypot(self.error, self.rate * max(cv, _FLOOR)),
+            "standard_error": probability * (self.error + abs(self.rate) * max(cv, _FLOOR)),
             "elasticity": self.value * self.rate,
         }
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import exprel, log_ndtr
 
 from app.reliability.evidence import Draws, Estimate, Lines
 from app.reliability.limit_state import Array
@@ -120,11 +120,7 @@ def _line_terms(
         out=np.zeros((len(levels), len(lines.roots))),
         where=lines.slopes < 0,
     )
-    bend = _USUAL_BEND
-    root, slope = float(np.median(lines.roots)), _usual_slope(lines)
-    if median_value is not None and slope > 0 and 1 < root < np.inf:
-        # From the parabola with this root and slope that passes through g at the origin.
-        bend = max(_LEAST_BEND, 2 * abs(median_value / slope - root) / root**2)
+    bend = _bend(lines, median_value)
 
     def terms(roots: Array) -> Array:
         return np.exp(lines.log_weights - log_scale + log_ndtr(-roots))
@@ -132,6 +128,18 @@ def _line_terms(
     straight = terms(lines.roots + shifts)
     bent = terms(lines.roots + shifts - bend * shifts**2 / 2)
     return straight, np.sum(bent - straight, axis=1)
+
+
+def _bend(lines: Lines, median_value: float | None) -> float:
+    """|g'' / g'| at the root, from curves with its slope that pass through g at the origin."""
+    root, slope = float(np.median(lines.roots)), _usual_slope(lines)
+    if median_value is None or slope == 0 or not 1 < root < np.inf:
+        return _USUAL_BEND
+    height = median_value / slope
+    parabola = 2 * abs(height - root) / root**2
+    rates = np.linspace(5, 0, 100)
+    exponential = np.interp(height, root * exprel(-rates * root), rates)
+    return max(_LEAST_BEND, parabola, float(exponential))
 
 
 def _around(supported: Array, centre: int) -> slice:

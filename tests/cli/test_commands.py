@@ -117,7 +117,7 @@ def test_bad_input_is_one_message_and_status_2(icered, tmp_path, arguments, word
     assert done.stderr.count("Error:") == 1
     assert words in done.stderr
     assert "Traceback" not in done.stderr
-    assert [path.name for path in tmp_path.iterdir()] == ["rs.toml"]
+    assert [path.name for path in tmp_path.rglob("*") if path.is_file()] == ["rs.toml"]
 
 
 @pytest.mark.parametrize("command", COMMANDS)
