@@ -20,6 +20,7 @@ class Pace:
     """The recent cost of one kind of call. Until it is known, every solve is taken as slow."""
 
     seen: int = 0
+    _chunks: int = 0
     _rows: float = 0.0
     _seconds: float = 0.0
 
@@ -28,11 +29,17 @@ class Pace:
         """The seconds for one row."""
         return max(self._seconds / self._rows, 1e-9) if self.seen else _LONGEST_CHUNK
 
+    @property
+    def settled(self) -> bool:
+        """Whether the cost rests on more than the first call, which may have compiled forms."""
+        return self._chunks > 1
+
     def add(self, rows: int, seconds: float) -> None:
         """Take a measurement into account."""
-        kept = 0.5 ** (seconds / _HALF_LIFE)
+        kept = 0.5 ** (seconds / _HALF_LIFE) if self.settled else 0.0
         self._rows = kept * self._rows + rows
         self._seconds = kept * self._seconds + seconds
+        self._chunks += 1
         self.seen += rows
 
     def chunk(self, left: int, groups: int) -> int:

@@ -21,7 +21,7 @@ class Pool:
         self.jobs = worker.jobs
         self._worker = worker
         self._layout = worker.layout
-        self._widest: defaultdict[str, int] = defaultdict(int)
+        self._widest = 0
         self._replies: list[Reply] = []
         self._busy: set[int] = set()
         self._halted = False
@@ -80,10 +80,7 @@ class Pool:
     ) -> list[tuple[NDArray[np.intp], Order]]:
         """Each team's rows and its order, rank 0's team first."""
         layout, pace, count = self._layout, self._worker.paces[job], len(points)
-        groups = min(count, self.groups)
-        if groups <= self._widest[job] and not singly:  # Every group is timed at least once.
-            groups = min(groups, pace.groups_worth(count, points.nbytes, layout.cores))
-        self._widest[job] = max(self._widest[job], groups)
+        groups = min(count, self.groups) if singly else self._groups_for(job, points)
         first = 1 if singly else pace.chunk(count, groups)
         nothing_to_claim = first * groups >= count
         teams = defaultdict(list)
@@ -99,6 +96,15 @@ class Pool:
             own_points = points if len(teams) == 1 else points[rows]
             shares.append((rows, Order(job, own_points, team, first, base, journal, singly)))
         return shares
+
+    def _groups_for(self, job: str, points: NDArray[Any]) -> int:
+        """As many groups as save time; but each is tried once, and all until a cost is known."""
+        paces, groups = self._worker.paces, min(len(points), self.groups)
+        known = next((pace for pace in (paces[job], *paces.values()) if pace.settled), None)
+        if known and groups <= self._widest:
+            return min(groups, known.groups_worth(len(points), points.nbytes, self._layout.cores))
+        self._widest = max(self._widest, groups)
+        return groups
 
     def _read_messages(self) -> None:
         while self._layout.comm and (message := poll(self._layout.comm)):
@@ -129,8 +135,9 @@ class Pool:
     def _account(self, job: str, reply: Reply) -> None:
         counted, node = self._layout.counted, self._layout.nodes[reply.rank]
         counted[node] = counted.get(node, 0) + reply.claimed
-        if reply.rank and reply.chunks:
-            self._worker.paces[job].add(sum(map(len, reply.chunks.values())), reply.seconds)
+        if reply.rank and reply.cost:
+            rows = sum(map(len, reply.chunks.values()))
+            self._worker.paces[job].add(rows, rows * reply.cost)
 
     def _collect(self, shares: list[tuple[NDArray[np.intp], Order]], count: int) -> NDArray[Any]:
         errors = [

@@ -126,7 +126,8 @@ class Ranks:
         """Build named jobs on every solve group, and let rank 0 `drive` the pool of them."""
         layout = self._layout(check_group_size(ranks_per_solve, self.size))
         with self._collective():
-            jobs = self._everywhere(lambda: together(layout, build, layout.model_comm))
+            with signals.excusing():
+                jobs = self._everywhere(lambda: together(layout, build, layout.model_comm))
             signals.renew()
             with one_thread(), closing(Worker(layout, jobs)) as worker:
                 if self._comm is None:

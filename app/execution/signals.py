@@ -5,6 +5,7 @@ This module does not import NumPy, so that the command line can catch them from 
 
 import atexit
 import math
+import os
 import signal
 import threading
 from collections.abc import Collection, Iterator
@@ -12,6 +13,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from app.reliability.errors import Interrupted
+from app.support.errors import InputError
 
 STOPS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 
@@ -80,8 +82,11 @@ def catching() -> Iterator[set[int]]:
 
 
 def renew() -> None:
-    """Take the signals back from a library that set its own handlers when it loaded."""
+    """Take the signals back from a library that set its own handlers, and keep PETSc off them."""
     if _state.catching and _in_main_thread():
+        options = os.environ.get("PETSC_OPTIONS", "")
+        if "-no_signal_handler" not in options:
+            os.environ["PETSC_OPTIONS"] = f"-no_signal_handler {options}".strip()
         for number in STOPS:
             signal.signal(number, _handle)
 
@@ -100,6 +105,20 @@ def abandoning(numbers: Collection[int] = STOPS, *, repeat: int = 1) -> Iterator
     finally:
         if _in_main_thread():
             _state.abandon_at = outer
+
+
+@contextmanager
+def excusing() -> Iterator[None]:
+    """Turn an error into `Interrupted` once a signal has come, unless it is about bad input.
+
+    A signal to a job also ends the programs that it runs, such as the form compiler.
+    """
+    try:
+        yield
+    except Exception as error:
+        if _state.received and not isinstance(error, InputError):
+            raise Interrupted("The run was stopped by a signal.") from error
+        raise
 
 
 def _handle(number: int, _frame: object) -> None:

@@ -47,11 +47,17 @@ class Order:
 
 @dataclass
 class Reply:
-    """What one group did of an order: its chunks' results, by their first rows in the order."""
+    """What one group did of an order.
+
+    Attributes:
+        chunks: The results, by each chunk's first row in the order.
+        cost: The group's seconds for a row, once it knows them.
+        claimed: What it added to the node's counter.
+    """
 
     rank: int
     chunks: dict[int, NDArray[Any]] = field(default_factory=dict)
-    seconds: float = 0.0
+    cost: float | None = None
     claimed: int = 0
     failure: Failure | None = None
 
@@ -102,7 +108,7 @@ class Worker:
 
     def work(self, order: Order, halted: Callable[[], bool]) -> Reply:
         """Take chunks of `order` until none is left, one fails, or a stop is asked for."""
-        reply = Reply(self.layout.rank)
+        reply, pace = Reply(self.layout.rank), self.paces[order.job]
         members, rows = len(order.team), len(order.points)
         start, size = order.team.index(reply.rank) * order.first, order.first
         taken = members * order.first
@@ -110,10 +116,9 @@ class Worker:
             while start < rows and not halted() and not signals.received():
                 started = time.perf_counter()
                 reply.chunks[start] = self._evaluate(order, order.points[start : start + size])
-                seconds = time.perf_counter() - started
-                reply.seconds += seconds
-                self.paces[order.job].add(len(reply.chunks[start]), seconds)
-                size = 1 if order.singly else self.paces[order.job].chunk(rows - taken, members)
+                pace.add(len(reply.chunks[start]), time.perf_counter() - started)
+                reply.cost = pace.cost if pace.settled else None
+                size = 1 if order.singly else pace.chunk(rows - taken, members)
                 if members > 1:
                     taken = members * order.first + self.layout.counter.add(size) - order.base
                     reply.claimed += size
@@ -127,9 +132,7 @@ class Worker:
         """Call a job on all ranks of the group that this rank leads."""
         if self.layout.followers:
             send(self.layout.comm, [(Call(job, argument), self.layout.followers)])
-            return together(self.layout, self.jobs[job], argument)
-        with signals.abandoning([signal.SIGINT], repeat=2):
-            return self.jobs[job](argument)
+        return together(self.layout, self.jobs[job], argument)
 
     def close(self) -> None:
         """Close the journal's file."""
@@ -138,19 +141,14 @@ class Worker:
             self._writer = None
 
     def _evaluate(self, order: Order, points: NDArray[Any]) -> NDArray[Any]:
-        try:
+        with signals.excusing():
             results = self.call(order.job, points.copy())
-        except Exception as error:
-            # The signal may have ended a program that the model ran: not the model's fault.
-            if signals.received() and not isinstance(error, InputError | RunError):
-                raise Interrupted from error
-            raise
         if order.journal is None:
             return results
         if self._writer is None or self._writer.prefix != order.journal:
             self.close()
             self._writer = Writer(order.journal, self.layout.rank)
-        if signals.received():
+        if signals.received():  # It may be what made a solve fail, so that one is made again.
             sound = ~np.isnan(results.reshape(len(points), -1)).any(axis=1)
             if not sound.all():
                 self._writer.append(order.job, points[sound], results[sound])
@@ -176,7 +174,8 @@ def together[T](layout: Layout, function: Callable[[Any], T], argument: Any) -> 
     """
     group = layout.group_comm
     if group is None:
-        return function(argument)
+        with signals.abandoning([signal.SIGINT], repeat=2):
+            return function(argument)
     try:
         value = function(argument)
     except BaseException as error:

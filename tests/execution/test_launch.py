@@ -55,3 +55,16 @@ def test_one_process_may_run_inside_an_allocation(variables, idle):
 def test_a_group_size_must_divide_the_ranks(size):
     with pytest.raises(InputError, match="1 or 2 or 3 or 6"):
         check_group_size(size, 6)
+
+
+def test_petsc_does_not_take_the_signals_when_it_loads(python):
+    code = """
+import signal
+from app.execution import signals
+signals.catch()
+from mpi4py import MPI
+from petsc4py import PETSc
+signal.raise_signal(signal.SIGTERM)
+print(signals.received())
+"""
+    assert python("-c", code).stdout == "15\n"

@@ -5,6 +5,7 @@ from app.execution.pace import Pace
 
 def timed(cost, rows=1000):
     pace = Pace()
+    pace.add(1, 30.0)  # The first call compiles the forms, and says nothing of the others.
     pace.add(rows, rows * cost)
     return pace
 
