@@ -12,7 +12,7 @@ from app.support.errors import InputError
 
 type Options = Mapping[str, str | int | float | bool]
 
-DEFAULT_TOLERANCE = 1e-9
+DEFAULT_TOLERANCE = 1e-8
 
 _PREFIXES = itertools.count()
 

@@ -78,9 +78,9 @@ class LinearSolver:
         self._solver(self._first)
         self.retries = 0
 
-    def update(self) -> None:
+    def update(self, *, new_tangents: bool) -> None:
         """Assemble the matrix from the parameters' present values."""
-        self._stiffness.assemble()
+        self._stiffness.assemble(new_tangents=new_tangents)
         self._assembly += 1
         self._first = "own" if self._replaced or not self._resembles_median() else "shared"
 

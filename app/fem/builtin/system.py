@@ -51,6 +51,10 @@ class BuiltinSystem:
         self.field_points = self._bindings.field_points
         self._random_parts = [part for part in form.parts if self._random(part.parameters.bindings)]
         self._matrix_varies = any(part.stiffens for part in self._random_parts)
+        _, *others = physics.properties
+        self._tangents_vary = any(
+            is_random(spec, material.properties[name]) for material in spec.materials for name in others
+        )
         self._work = fem.Function(form.space).x
         self._solve_median(mesh.dimension)
 
@@ -59,7 +63,7 @@ class BuiltinSystem:
         if not everywhere(self._comm, self._bindings.assign(sample)):
             return False
         if self._matrix_varies:
-            self._solver.update()
+            self._solver.update(new_tangents=self._tangents_vary)
         return True
 
     def solve(self) -> bool:

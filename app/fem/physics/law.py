@@ -37,7 +37,8 @@ class Physics:
     Attributes:
         dimensions: Those of the meshes that it suits.
         components: The names of the unknown's components, as a support gives them.
-        properties: The material's properties, in the order in which `stress` takes them.
+        properties: The material's properties, in the order in which `stress` takes them. The
+            stress is proportional to the first one, the modulus.
         strain: From the unknown, its gradient and the coordinates to a vector.
         stress: From that vector and the properties to its work conjugate, linear in the strain.
         stress_tensor: The same, as xx, yy, zz, xy, xz and yz; None if there is none.
