@@ -1,12 +1,13 @@
 """Fit and sample; where a diagnostic objects, search and fit again with more effort, then warn."""
 
 import numpy as np
+from scipy.special import ndtr
 
 from app.reliability.adaptive.descent import Plane
 from app.reliability.adaptive.levels import climb
 from app.reliability.adaptive.proposal import Component, Proposal
 from app.reliability.adaptive.sampling import sample
-from app.reliability.adaptive.search import Search, masses
+from app.reliability.adaptive.search import Search
 from app.reliability.adaptive.subspace import span, unit_rows
 from app.reliability.evidence import Estimate
 from app.reliability.limit_state import Array
@@ -37,7 +38,7 @@ def fit_and_sample(search: Search, components: tuple[Component, ...], samples: i
     for attempt in range(_ATTEMPTS):
         proposal, included = _fit(search, proposal, included, samples * 2**attempt)
         if not search.sampled:
-            return Estimate(None, status="no-failure")
+            return search.gave_up()
         last = attempt == _ATTEMPTS - 1
         sampled = sample(search, proposal, None if last else _PATIENCE * 2**attempt)
         if sampled.trouble is None or last:
@@ -73,9 +74,12 @@ def _fit(search: Search, proposal: Proposal, included: int, samples: int) -> tup
 
 
 def _with_modes(proposal: Proposal, search: Search, planes: list[Plane]) -> Proposal:
-    planes = search.relevant(planes)
-    shares = np.minimum(masses(planes) / max(search.probability, 1e-300), 1.0)
-    return proposal.joined(list(map(Component.around, (p.point for p in planes), shares)))
+    """Add components at those planes that matter, and on shoulders that none is near."""
+    points = [plane.point for plane in search.relevant(planes)]
+    points += search.shoulders([*points, *(c.gaussian.mean for c in proposal.components)])
+    masses = ndtr(-np.array([np.linalg.norm(point) for point in points]))
+    shares = np.minimum(masses / max(search.probability, 1e-300), 1.0)
+    return proposal.joined(list(map(Component.around, points, shares)))
 
 
 def _patch(run: Run, proposal: Proposal, point: Array) -> Component:

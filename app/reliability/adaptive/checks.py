@@ -44,8 +44,9 @@ def fence_holds(search: Search, bends: list[Bend], shares: Array, shift: float) 
     fence = min(shift, 0.0) * np.maximum(squares, 1)
     for row, owner in enumerate(owners):
         bend = bends[owner]
-        fence[row] += bend.roots(feet[row], concave_only=True)
-        fence[row] -= (0.7 + squares[row] / 2) / bend.index
+        bent = bend.plane.distance - bend.roots(feet[row], concave_only=True)
+        allowed = 0.7 / bend.index + max(1.3 * bent, squares[row] / 2 / bend.index)
+        fence[row] += bend.plane.distance - allowed
     points = (feet + fence[:, None] * normals)[fence > cell_entries(bends, owners, feet)]
     with run.probing():
         values = run.values(points)

@@ -49,7 +49,7 @@ def estimate(run: Run, settings: Settings) -> Estimate:
     if not search.modes:
         climbed = climbed or climb(run, prior, samples)
         if not climbed.rough:
-            return Estimate(None, status="no-failure")
+            return search.gave_up()
     components = climbed.proposal.components if climbed and climbed.rough else ()
     return fit_and_sample(search, components, samples)
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from app.reliability.adaptive.gaussians import Gaussian
-from app.reliability.adaptive.subspace import informed_axes, outside, span
+from app.reliability.adaptive.subspace import FEW, closed_span, informed_axes, outside, span
 from app.reliability.limit_state import Array
 
 #: The effective samples that each axis needs.
@@ -30,9 +30,18 @@ def fit(old: Gaussian, normals: Array, points: Array, weights: Array) -> Gaussia
     covariance = (weights * centred.T) @ centred * size / (size - 1)
     variances, rotation = np.linalg.eigh(_denoised(covariance, centre, size))
     deviations = np.maximum(variances, _LEAST_VARIANCE) ** (size / (size + 2) / 2)
-    squares = np.einsum("ij,ij->i", points, points) - (along**2).sum(axis=1)
-    spread = _spread(float(weights @ squares), points.shape[1] - len(axes), size)
-    return Gaussian(rotation.T @ axes, centre @ rotation, deviations, spread)
+    axes, centre = rotation.T @ axes, centre @ rotation
+    square = float(weights @ (np.einsum("ij,ij->i", points, points) - (along**2).sum(axis=1)))
+
+    # Directions in which g varies, but none more than the rest, share one deviation.
+    varying = closed_span(normals)
+    if varying is not None and FEW < len(varying) < points.shape[1]:
+        rest = span(outside(varying, axes))
+        inside = float(weights @ ((points @ rest.T) ** 2).sum(axis=1))
+        axes, square = np.vstack([axes, rest]), square - inside
+        centre = np.append(centre, np.zeros(len(rest)))
+        deviations = np.append(deviations, np.full(len(rest), _spread(inside, len(rest), size)))
+    return Gaussian(axes, centre, deviations, _spread(square, points.shape[1] - len(axes), size))
 
 
 def _denoised(covariance: Array, centre: Array, size: float) -> Array:
@@ -60,7 +69,7 @@ def _axes(old: Gaussian, normals: Array, mean: Array, size: float) -> Array:
     """All directions if the samples can afford them. Else those that gradients or means show."""
     dimension = len(mean)
     most = max(1, int(size / _SAMPLES_AN_AXIS))
-    if dimension <= most:
+    if dimension <= min(most, FEW):
         return np.eye(dimension)
     axes = informed_axes(normals)[:most]
     # Gradients miss a jump in g, so keep a shift outside their span if it is more than noise.

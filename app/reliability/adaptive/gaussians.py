@@ -42,11 +42,14 @@ class Gaussian:
 
     def widened(self) -> "Gaussian":
         """The same mean, with no axis narrower than the prior: its weights have light tails."""
-        outside = max(self.axes.shape[1] - len(self.axes), 1)
-        step = 1 / math.sqrt(outside)
-        spread = self.spread * float(np.clip(1 / self.spread, 1 / (1 + step), 1 + step))
-        stretch = 1 + 0.6 / math.sqrt(max(len(self.axes), 1))
-        return replace(self, deviations=np.maximum(stretch * self.deviations, 1.0), spread=spread)
+        rank, dimension = self.axes.shape
+        # Many directions with one deviation can take only a small step together: after a longer
+        # one, no draw would come near the failure domain.
+        alike = np.isclose(self.deviations[:, None], self.deviations, rtol=1e-9).sum(axis=1)
+        stretched = np.maximum((1 + 0.6 / math.sqrt(max(rank, 1))) * self.deviations, 1.0)
+        deviations = np.where(alike < 4, stretched, _loosened(self.deviations, alike))
+        spread = 1.0 if self.spread == 1 else float(_loosened(self.spread, dimension - rank))
+        return replace(self, deviations=deviations, spread=spread)
 
     def transform(self, normals: Array) -> Array:
         """Turn draws of the prior, shape (n, d), into draws of this Gaussian."""
@@ -87,6 +90,11 @@ class Mixture:
     def log_weights(self, points: Array) -> Array:
         """The log of the prior's density over the mixture's, shape (n,)."""
         return -np.logaddexp.reduce(self.log_terms(points), axis=0)
+
+
+def _loosened(deviation: Array | float, directions: Array | int) -> Array:
+    """A deviation that so many directions share, raised by about as much as their radius varies."""
+    return deviation * (1 + 0.7 / np.sqrt(directions))
 
 
 def allot(rng: np.random.Generator, shares: Array, count: int) -> Array:

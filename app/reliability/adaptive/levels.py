@@ -10,7 +10,7 @@ from app.reliability.adaptive.fitting import fit
 from app.reliability.adaptive.gaussians import Mixture, allot
 from app.reliability.adaptive.precision import Average, average
 from app.reliability.adaptive.proposal import Component, Proposal
-from app.reliability.adaptive.subspace import informed_axes, outside, unit_rows
+from app.reliability.adaptive.subspace import closed_span, informed_axes, outside, unit_rows
 from app.reliability.cross_entropy.indicators import INDICATORS
 from app.reliability.cross_entropy.smoothing import next_smoothing
 from app.reliability.evidence import KEPT_COORDINATES
@@ -30,7 +30,7 @@ _ENOUGH, _FITTING_SHARE = 40, 0.2
 #: Where this share of the prior's samples fail, no proposal does much better.
 _COMMON = 0.3
 _LEAST_TO_FIT = 6
-_GRADIENT_BATCH, _MAX_GRADIENT_BATCHES, _KEPT_GRADIENTS = 8, 4, 48
+_GRADIENT_BATCH, _MAX_GRADIENTS = 8, 256
 
 
 @dataclass(frozen=True)
@@ -160,20 +160,17 @@ def _refit(run: Run, proposal: Proposal, points: Array, log_weights: Array) -> P
 
 
 def _more_normals(run: Run, component: Component, points: Array, weights: Array) -> Array:
-    """Add unit gradients at points drawn by weight, until the subspace foresees a batch."""
+    """Add unit gradients at points drawn by weight, until the subspace holds a batch."""
     normals, size = component.normals, 1 / (weights @ weights)
+    most = int(np.clip(KEPT_COORDINATES // run.dimension // 4, 2 * _GRADIENT_BATCH, _MAX_GRADIENTS))
+    most = min(most, 2 * run.dimension + _GRADIENT_BATCH) // math.isqrt(run.gradient_cost)
     weights = weights.copy()
-    for _ in range(min(_MAX_GRADIENT_BATCHES, math.ceil(size / _GRADIENT_BATCH / 2))):
-        axes = informed_axes(normals)
-        if len(axes) == run.dimension:
-            break
+    for _ in range(math.ceil(size / _GRADIENT_BATCH)):
         chosen = np.unique(allot(run.rng, weights / weights.sum(), _GRADIENT_BATCH))
         weights[chosen] *= 1e-9
         new = unit_rows(-run.gradients(points[chosen]))
-        new = new[new.any(axis=1)]
-        normals = np.vstack([normals, new])[-_KEPT_GRADIENTS:]
-        if len(normals) == _KEPT_GRADIENTS:
-            break
-        if (outside(new, axes if len(axes) else informed_axes(normals)) ** 2).sum() < 0.1:
+        normals = np.vstack([normals, new[new.any(axis=1)]])[-max(most, _GRADIENT_BATCH) :]
+        unexplained = (outside(new, informed_axes(normals)) ** 2).sum() / len(new)
+        if unexplained < 0.02 or len(normals) >= most or closed_span(normals) is not None:
             break
     return normals

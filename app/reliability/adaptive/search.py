@@ -7,6 +7,7 @@ from scipy.special import ndtr, ndtri
 
 from app.reliability.adaptive.descent import Descent, Plane, Visit, descend
 from app.reliability.adaptive.precision import Average
+from app.reliability.evidence import Estimate
 from app.reliability.limit_state import Array
 from app.reliability.run import Run
 
@@ -32,6 +33,7 @@ class Search:
         run: Where the calls go.
         found: All planes, however far out.
         sampled: A rough pf from samples, which overrules the planes' once there is one.
+        passed: Failed points that descents went through on their way.
         reach: The reliability index up to which probes have looked.
         possible: False where the origin fails, since every descent would end there.
     """
@@ -39,6 +41,7 @@ class Search:
     run: Run
     found: list[Plane] = field(default_factory=list)
     sampled: Average | None = None
+    passed: list[Array] = field(default_factory=list)
     reach: float = 0.0
     possible: bool = True
 
@@ -61,6 +64,18 @@ class Search:
         """Those of the planes that hold more than a negligible share of pf."""
         least = _NEGLIGIBLE * self.probability
         return [plane for plane in planes if ndtr(-plane.distance) > least]
+
+    def shoulders(self, taken: list[Array]) -> list[Array]:
+        """Likely failed points that are far from all `taken` ones and from each other.
+
+        Where the surface runs on almost as near as its design point, much of pf lies along it.
+        """
+        chosen: list[Array] = []
+        for point in sorted(self.passed, key=lambda point: round(np.linalg.norm(point), 6)):
+            likely = ndtr(-np.linalg.norm(point)) > _WORTHWHILE * self.probability
+            if likely and all(np.linalg.norm(point - o) > 2 * _SAME for o in (*taken, *chosen)):
+                chosen.append(point)
+        return chosen
 
     def start_from(self, points: Array, values: Array, gradients: Array) -> None:
         """Descend from all points side by side, each until it ends or joins another."""
@@ -114,6 +129,10 @@ class Search:
         """Whether the planes after the first `known` add a share of pf that matters."""
         return bool(masses(self.found[known:]).sum() > _WORTHWHILE * self.probability)
 
+    def gave_up(self) -> Estimate:
+        """The result when the levels reach no failure."""
+        return Estimate(None, status="stalled" if self.found or not self.possible else "no-failure")
+
     def shortfalls(self, points: Array, values: Array) -> Array:
         """How much nearer to failure the points are than the planes say, as a distance."""
         planes = [plane for plane in self.found if plane.slope > 0]
@@ -157,6 +176,8 @@ class Search:
         """Tell each descent what it found. Returns those that go somewhere new, and where."""
         moves: list[tuple[Descent, Array]] = []
         for descent, visit in steps:
+            if visit and visit.value <= 0 and visit.radius < self.index + 2:
+                self.passed = [*self.passed[-MAX_MODES:], visit.point]
             try:
                 point = descent.send(visit) if visit else next(descent)
             except StopIteration as end:

@@ -7,7 +7,10 @@ from app.reliability.limit_state import Array
 #: The paper's epsilon, as a share of the leading eigenvalue of H.
 _TOLERANCE = 0.002
 #: An eigenvalue stands out if it is this many times the median one.
-_ABOVE_NOISE = 4.0
+_ABOVE_NOISE = 6.0
+#: Up to this many dimensions, all that gradients span can be fitted.
+FEW = 12
+_ROUNDING = 1e-8
 
 
 def unit_rows(vectors: Array) -> Array:
@@ -20,7 +23,7 @@ def unit_rows(vectors: Array) -> Array:
 def span(vectors: Array) -> Array:
     """Orthonormal rows that span the rows of `vectors`, which have a length of about 1."""
     eigenvalues, axes = spectrum(vectors)
-    return axes[eigenvalues * len(vectors) > 1e-6]
+    return axes[eigenvalues * len(vectors) > _ROUNDING]
 
 
 def spectrum(vectors: Array) -> tuple[Array, Array]:
@@ -38,11 +41,18 @@ def informed_axes(normals: Array) -> Array:
     gradient would not repeat. Only eigenvalues that stand out from those count.
     """
     eigenvalues, axes = spectrum(normals)
+    eigenvalues = eigenvalues[eigenvalues * len(normals) > _ROUNDING]
     if not len(eigenvalues):
-        return axes
-    scattered = len(normals) < 2 * normals.shape[1]
-    noise = _ABOVE_NOISE * np.median(eigenvalues) if scattered and len(normals) > 2 else 0.0
-    return axes[eigenvalues > max(noise, _TOLERANCE * eigenvalues[0])]
+        return axes[:0]
+    scattered = len(eigenvalues) > FEW or len(eigenvalues) == len(normals) > 4
+    noise = _ABOVE_NOISE * np.median(eigenvalues) if scattered else 0.0
+    return axes[: np.count_nonzero(eigenvalues > max(noise, _TOLERANCE * eigenvalues[0]))]
+
+
+def closed_span(normals: Array) -> Array | None:
+    """All directions (r, d) in which g varies, if the last few gradients brought no new one."""
+    axes = span(normals)
+    return axes if len(axes) + 4 <= len(normals) else None
 
 
 def outside(vectors: Array, axes: Array) -> Array:

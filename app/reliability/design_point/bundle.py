@@ -17,7 +17,7 @@ from app.reliability.limit_state import Array
 from app.reliability.run import Run
 from app.reliability.weights import effective_size, log_mean, log_sum, mean_cv
 
-#: Of each batch, this many lines are probed for a second crossing.
+#: Whenever the lines have doubled, this many are probed for a second crossing.
 _PROBED = 2
 #: The probes beyond a root are this far apart, until only this share of its probability is left.
 _PROBE_SPACING, _UNPROBED_SHARE = 0.3, 0.03
@@ -28,6 +28,8 @@ _LEAST_ERROR = 1e-6
 #: A root this much nearer than the design point, as a distance from the origin, disproves it.
 _NEARER = 0.02
 _FEWEST_EFFECTIVE = 8
+#: After Cochran's rule: a mean of skewed terms needs this many for each unit of squared skewness.
+_LINES_PER_SKEW = 20
 
 
 class Bundle:
@@ -40,6 +42,7 @@ class Bundle:
         self._roots, self._errors, self._slopes, self._values = np.empty((4, 0))
         self._nearest = math.inf
         self._recrossed = False
+        self._probed_at = 0
 
     @property
     def count(self) -> int:
@@ -63,6 +66,14 @@ class Bundle:
         roots, errors = self._roots[found], np.maximum(self._errors[found], _LEAST_ERROR)
         shares = np.exp(log_ndtr(-roots) - log_sum(self.log_terms))
         return float(shares @ (normal_hazard(np.maximum(roots, -30)) * errors))
+
+    def is_settled(self, allowed: float) -> bool:
+        """Whether the lines are enough for their skewness, or their error is far below `allowed`."""
+        terms = np.exp(self.log_terms) / allowed
+        if terms.std() <= 0.1 * math.sqrt(self.count):
+            return True
+        skewness = np.mean(((terms - terms.mean()) / terms.std()) ** 3)
+        return bool(self.count >= _LINES_PER_SKEW * max(skewness, 0) ** 2)
 
     def extend(self, run: Run, count: int) -> None:
         """Add lines. Near the cap, it adds those that it can probably pay for, and then raises."""
@@ -121,7 +132,8 @@ class Bundle:
             self._feet = np.concatenate([self._feet, feet])
         distances = np.hypot(np.linalg.norm(feet, axis=1), np.maximum(found.roots, 0))
         self._nearest = min(self._nearest, float(distances.min()))
-        if probe:
+        if probe and self.count >= 2 * self._probed_at:
+            self._probed_at = self.count
             self._probe(run, feet, entries, found)
 
     def _probe(self, run: Run, feet: Array, entries: Array, found: Crossings) -> None:

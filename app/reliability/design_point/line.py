@@ -15,6 +15,8 @@ from app.reliability.run import Run
 from app.reliability.settings import whole
 
 _FEWEST_LINES = 4
+#: Later batches add a quarter, up to this many times the first.
+_GROWTH = 10
 _MONTE_CARLO_BATCH = 1000
 #: If this many lines meet no failure, the direction is of no use.
 _MOST_EMPTY_LINES = 2000
@@ -22,9 +24,9 @@ _MOST_EMPTY_LINES = 2000
 
 @dataclass(frozen=True)
 class Settings:
-    """`samples` is the number of lines in a batch, after `starts` searches for design points."""
+    """`samples` is the number of lines in the first batch, after `starts` searches for design points."""
 
-    samples: int = whole(16, least=_FEWEST_LINES)
+    samples: int = whole(20, least=_FEWEST_LINES)
     starts: int = whole(7, most=MOST_STARTS)
 
 
@@ -43,7 +45,8 @@ def estimate(run: Run, settings: Settings) -> Estimate:
             if bundles[0].count >= _MOST_EMPTY_LINES and not run.offered.probability:
                 return Estimate(None, status="stalled")
             for bundle, count in zip(bundles, counts, strict=True):
-                bundle.extend(run, max(int(count), _FEWEST_LINES))
+                more = min(bundle.count // 4, _GROWTH * count) if bundle.count else count
+                bundle.extend(run, max(int(more), _FEWEST_LINES))
             run.offer(combine(bundles))
     except (BudgetExhausted, Interrupted) as stop:
         status = "budget" if isinstance(stop, BudgetExhausted) else "interrupted"
@@ -63,4 +66,6 @@ def _is_enough(run: Run, bundles: list[Bundle]) -> bool:
     result = run.offered
     if result.cv is None or not result.probability:
         return False
-    return result.cv * (1 + 4 / math.sqrt(sum(bundle.count for bundle in bundles))) <= run.target_cv
+    if result.cv * (1 + 2 / math.sqrt(sum(bundle.count for bundle in bundles))) > run.target_cv:
+        return False
+    return all(bundle.is_settled(run.target_cv * result.probability) for bundle in bundles)
