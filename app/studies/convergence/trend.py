@@ -1,0 +1,80 @@
+"""Richardson extrapolation of a series of failure probabilities, where its order supports it.
+
+It works on the reliability index, into which an error of the response enters about linearly.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from app.reliability.limit_state import Array
+from app.studies.convergence.outcome import Finding, Series, Trend
+
+#: A relative change of pf below this does not matter. It is the default sampling cv.
+TOLERANCE = 0.05
+#: A lower order than this is a singularity's, or the steps are still too coarse to show one.
+_LOWEST_ORDER = 0.6
+#: No element here converges faster, so a higher observed order is chance.
+_HIGHEST_ORDER = 4.0
+_STANDARD_ERRORS = 2.0
+
+
+def find_trend(series: Series) -> Trend:
+    """The value that a series leads to, and whether its first step is near enough to that."""
+    probabilities = np.array([step.failure_probability for step in series.steps])
+    indices = -ndtri(probabilities.clip(1e-300, 1 - 1e-12))
+    best, weights = float(probabilities[-1]), np.zeros(len(indices))
+    weights[-1] = 1
+    order = _observed_order(series, indices)
+    extrapolated = order is not None and order >= _LOWEST_ORDER and _is_steady(indices)
+    if order is not None and extrapolated:
+        rest = 1 / (2 ** min(order, _HIGHEST_ORDER) - 1)
+        best = float(ndtr(-indices[-1] - rest * (indices[-1] - indices[-2])))
+        weights[-3:] = rest**2, -2 * rest * (1 + rest), (1 + rest) ** 2
+    weights[0] -= 1
+    cv = series.cv(weights)
+    return Trend(
+        finding=_judge(probabilities, best, cv, None if extrapolated else order),
+        failure_probability=best,
+        cv=cv,
+        order=order,
+        extrapolated=extrapolated,
+    )
+
+
+def _observed_order(series: Series, indices: Array) -> float | None:
+    """From the last two changes, if they go the same way and stand out of the noise."""
+    if len(indices) < 3:
+        return None
+    changes = np.abs(np.diff(np.log([step.failure_probability for step in series.steps[-3:]])))
+    noise = _STANDARD_ERRORS * np.array([series.cv([-1, 1, 0]), series.cv([0, -1, 1])])
+    earlier, later = np.diff(indices[-3:])
+    if earlier * later <= 0 or (changes <= np.maximum(noise, 1e-3)).any():
+        return None
+    return math.log2(earlier / later)
+
+
+def _is_steady(indices: Array) -> bool:
+    """Whether a fourth step, if there is one, shows about the same order."""
+    if len(indices) < 4:
+        return True
+    first, second, third = np.diff(indices[-4:])
+    return bool(0.4 < first * third / second**2 < 2.5)
+
+
+def _judge(
+    probabilities: Array, best: float, cv: float, unsupported_order: float | None
+) -> Finding:
+    if len(probabilities) < 2:
+        return "unknown"
+    changes = np.abs(np.log(np.append(probabilities, max(best, 1e-300)) / probabilities[0]))
+    last = abs(math.log(probabilities[-1] / probabilities[-2]))
+    tolerance = math.log1p(TOLERANCE)
+    if unsupported_order is not None and unsupported_order < _LOWEST_ORDER and last > tolerance / 4:
+        return "not-converging"
+    if changes[-1] > max(tolerance, _STANDARD_ERRORS * cv):
+        return "insufficient"
+    # One step shows only half of the error of a method of first order.
+    doubt = changes.max() * (2 if len(probabilities) == 2 else 1)
+    return "sufficient" if doubt <= tolerance and cv <= tolerance / 2 else "unknown"
