@@ -1,0 +1,22 @@
+# What test-image.sh and test-slurm.sh share. Source it.
+
+fail() {
+    printf 'FAILED: %s\n' "$1" >&2
+    exit 1
+}
+
+passed() { printf 'ok: %s\n' "$1"; }
+
+# need COMMAND:PACKAGE...  As root on Debian, install what is missing; otherwise name it.
+need() {
+    local entry missing=()
+    for entry in "$@"; do
+        command -v "${entry%%:*}" >/dev/null || missing+=("${entry##*:}")
+    done
+    ((${#missing[@]})) || return 0
+    if ((EUID != 0)) || ! command -v apt-get >/dev/null; then
+        fail "install these Debian packages, or their equivalents: ${missing[*]}"
+    fi
+    apt-get update -qq
+    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
+}
