@@ -1,0 +1,1 @@
+"""How often the default method is right, and what it costs: ``make calibration``."""

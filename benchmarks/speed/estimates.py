@@ -1,0 +1,133 @@
+"""The time to the plate's probability: the estimate, the whole command, and several ranks."""
+
+import tempfile
+from collections.abc import Iterator
+
+import numpy as np
+
+import app
+from benchmarks.speed import cases
+from benchmarks.speed.plain import PlainScript
+from benchmarks.speed.timing import Row, ratio_row, run_python, seconds, spread, take_turns
+
+REFERENCE = 3.575e-6
+
+
+def estimate(turns: int) -> Iterator[Row]:
+    """The estimate and the whole command, against the paper's method on the plain script."""
+    assembly = cases.plate().build()
+    plain = PlainScript(assembly).limit_state()
+    results = {"paper": [], "ours": []}
+    plate_command(0)
+
+    def timed(name, limit_state, **options):
+        def job(turn):
+            return seconds(
+                lambda: results[name].append(app.estimate(limit_state, seed=1 + turn, **options))
+            )
+
+        return job
+
+    def cold(turn):
+        with tempfile.TemporaryDirectory() as cache:
+            return seconds(lambda: plate_command(turn, cache=cache))
+
+    times = take_turns(
+        {
+            "paper": timed("paper", plain, preset="paper"),
+            "ours": timed("ours", assembly.limit_state),
+            "warm": lambda turn: seconds(lambda: plate_command(turn, "--no-report")),
+            "cold": cold,
+        },
+        turns,
+    )
+    paper = times["paper"]
+    yield ratio_row(
+        "Paper preset on the plain script / our estimate", paper, times["ours"], "s", least=20
+    )
+    yield ratio_row("The same / whole command, warm, no report", paper, times["warm"], "s", least=6)
+    yield ratio_row(
+        "Whole command, empty caches, with report / the same", times["cold"], paper, "s", most=1.5
+    )
+    for name, label in (("ours", "icered"), ("paper", "icered's paper preset, plain script")):
+        runs = [(r.calls.total, r.failure_probability, r.cv) for r in results[name]]
+        yield tool_row(label, times[name], *np.transpose(runs))
+
+
+def ranks(turns: int) -> Iterator[Row]:
+    """2 ranks against 1, and 8 against 2."""
+
+    def job(count, *options):
+        return lambda turn: plate_command(turn, "--no-report", *options, ranks=count)["seconds"][
+            "estimate"
+        ]
+
+    solves = ("--method", "mc", "--max-calls", 3000)
+    times = take_turns({count: job(count, *solves) for count in (1, 2, 8)}, turns)
+    yield ratio_row(
+        "1 rank / 2 ranks: 3,000 Monte Carlo solves", times[1], times[2], "s", least=1.8
+    )
+    yield ratio_row("8 ranks / 2 ranks, on 2 cores: the same", times[8], times[2], "s", most=1.3)
+    times = take_turns({count: job(count) for count in (2, 8)}, turns)
+    yield ratio_row("8 ranks / 2 ranks: the plate's estimate", times[8], times[2], "s", most=1.3)
+
+
+def projection(turns: int) -> Iterator[Row]:
+    """What 64 and 1,024 ranks would give, from the serial time and the batch sizes."""
+    model = cases.plate().build().limit_state
+    settings = {
+        "icered": {},
+        "Paper preset, 250 samples a level": {"preset": "paper", "samples": 250},
+        "Subset simulation, one pass of 1,000": {
+            "method": "subset",
+            "samples": 1000,
+            "target_cv": 0.9,
+        },
+    }
+    for name, options in settings.items():
+        batches = []
+
+        def logged(function, batches=batches):
+            def call(points):
+                found = []
+                batches.append((len(points), seconds(lambda: found.append(function(points)))))
+                return found[0]
+
+            return call
+
+        watched = app.LimitState(model.dimension, logged(model.value), logged(model.gradient))
+        whole = seconds(lambda w=watched, o=options: app.estimate(w, seed=1, **o))
+        sizes, times = np.transpose(batches)
+        serial = whole - times.sum()
+        cells = {
+            "Method": name,
+            "Calls": f"{sizes.sum():,.0f}",
+            "Batches": str(len(sizes)),
+            "Serial share": f"{serial / whole:.0%}",
+        }
+        for count in (64, 1024):
+            rounds = np.ceil(sizes / count)
+            plate = whole / (serial + (rounds * times / sizes).sum())
+            slow = (serial + 60 * sizes.sum()) / (serial + 60 * rounds.sum())
+            cells[f"{count:,} ranks: plate; solves of a minute"] = f"{plate:.1f}; {slow:.0f}"
+        yield Row("Projected speed-up over one rank (not measured)", cells)
+
+
+def plate_command(turn: int, *options: object, ranks: int = 1, cache: str | None = None) -> dict:
+    """Run ``python -m app.plate`` and return its result."""
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = ("--json", "--seed", 1 + turn, "--output", f"{folder}/run", *options)
+        return run_python("-m", "app.plate", *arguments, ranks=ranks, cache=cache)
+
+
+def tool_row(name: str, times, calls, probabilities, cvs) -> Row:
+    """One tool's runs on the plate."""
+    cells = {
+        "Tool and method": name,
+        "Runs": str(len(times)),
+        "Seconds": spread(times),
+        "Calls": spread(calls),
+        "pf / 3.575e-6": spread(np.divide(probabilities, REFERENCE)),
+        "cv": f"{np.median(cvs):.1%}",
+    }
+    return Row("The plate's probability, by tool", cells)

@@ -1,0 +1,90 @@
+"""OpenTURNS on the plate, driving the plain script with its adjoint gradient."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from benchmarks.speed import cases
+from benchmarks.speed.estimates import tool_row
+from benchmarks.speed.plain import PlainScript
+from benchmarks.speed.timing import Row, seconds
+
+TARGET_CV = 0.05
+
+
+def openturns(turns: int) -> Iterator[Row]:
+    """OpenTURNS: FORM with importance sampling, line sampling and subset simulation."""
+    import openturns as ot
+
+    script = PlainScript(cases.plate().build())
+    methods = {
+        "FORM and importance sampling": (_importance, turns),
+        "FORM and line sampling": (_lines, turns),
+        "subset simulation, one pass of 1,000 a level": (_subset, 1),
+    }
+    for name, (method, runs) in methods.items():
+        figures = []
+        for seed in range(runs):
+            ot.RandomGenerator.SetSeed(1 + seed)
+            figures.append(_run(ot, script, method))
+        yield tool_row(f"OpenTURNS {ot.__version__}: {name}", *np.transpose(figures))
+
+
+def _run(ot, script: PlainScript, method) -> tuple[float, int, float, float]:
+    """Seconds, calls, the probability and its cv."""
+    calls, results = [], []
+
+    def value(point):
+        calls.append("value")
+        return [script.value(np.array(point))]
+
+    def gradient(point):
+        calls.append("gradient")
+        return script.gradient(np.array(point))[:, None]
+
+    function = ot.PythonFunction(script.dimension, 1, value, gradient=gradient)
+    output = ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(script.dimension)))
+    event = ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0)
+    time = seconds(lambda: results.append(method(ot, event, script.dimension)))
+    return (
+        time,
+        len(calls),
+        results[0].getProbabilityEstimate(),
+        results[0].getCoefficientOfVariation(),
+    )
+
+
+def _design_point(ot, event, dimension):
+    solver = ot.AbdoRackwitz()
+    solver.setStartingPoint([0.0] * dimension)
+    solver.setMaximumAbsoluteError(1e-2)
+    solver.setMaximumRelativeError(1e-2)
+    solver.setMaximumResidualError(1e-2)
+    solver.setMaximumConstraintError(1e-1)
+    form = ot.FORM(solver, event)
+    form.run()
+    return form.getResult()
+
+
+def _until_target(algorithm):
+    algorithm.setMaximumOuterSampling(100_000)
+    algorithm.setMaximumCoefficientOfVariation(TARGET_CV)
+    algorithm.run()
+    return algorithm.getResult()
+
+
+def _importance(ot, event, dimension):
+    return _until_target(ot.PostAnalyticalImportanceSampling(_design_point(ot, event, dimension)))
+
+
+def _lines(ot, event, dimension):
+    direction = _design_point(ot, event, dimension).getStandardSpaceDesignPoint()
+    roots = ot.SafeAndSlow(ot.Brent(1e-3, 1e-3, 1e-3, 5), 8, 1.0)
+    return _until_target(ot.LineSampling(event, direction, roots))
+
+
+def _subset(ot, event, dimension):
+    algorithm = ot.SubsetSampling(event)
+    algorithm.setMaximumOuterSampling(1000)
+    algorithm.run()
+    return algorithm.getResult()

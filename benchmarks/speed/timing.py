@@ -1,0 +1,100 @@
+"""Taking turns, medians with their spread, and the rows of the report."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+@dataclass(frozen=True)
+class Row:
+    """One line of a table: its cells by column."""
+
+    table: str
+    cells: Mapping[str, str]
+
+
+def take_turns(jobs: Mapping[str, Callable[[int], float]], turns: int) -> dict[str, np.ndarray]:
+    """Run each job once a turn, so that a slow spell of the machine meets all of them."""
+    figures = [[job(turn) for job in jobs.values()] for turn in range(turns)]
+    return dict(zip(jobs, np.array(figures).swapaxes(0, 1), strict=True))
+
+
+def seconds(work: Callable[[], object]) -> float:
+    """The wall time of one call."""
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def spread(values: Sequence[float], unit: str = "") -> str:
+    """The median, and the least and the greatest."""
+
+    def figure(value: float) -> str:
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+    text = f"{figure(np.median(values))} {unit}".strip()
+    if min(values) == max(values):
+        return text
+    return f"{text} ({figure(min(values))} to {figure(max(values))})"
+
+
+def ratio_row(
+    measure: str,
+    over: np.ndarray,
+    under: np.ndarray,
+    unit: str,
+    *,
+    least: float | None = None,
+    most: float | None = None,
+) -> Row:
+    """The ratio of two figures, turn by turn, against its target."""
+    ratios = np.asarray(over) / np.asarray(under)
+    target, met = "none", ""
+    if least is not None:
+        target, met = f"at least {least:g}", "yes" if np.median(ratios) >= least else "NO"
+    if most is not None:
+        target, met = f"at most {most:g}", "yes" if np.median(ratios) <= most else "NO"
+    cells = {
+        "Measure": measure,
+        "Medians": f"{spread([np.median(over)])} / {spread([np.median(under)], unit)}",
+        "Ratio": spread(ratios),
+        "Turns": str(len(ratios)),
+        "Target": target,
+        "Met": met,
+    }
+    return Row("Targets", cells)
+
+
+def run_python(*arguments: object, ranks: int = 1, cache: str | None = None) -> dict:
+    """Run Python in a new process, under mpirun for several ranks, and read the JSON it prints."""
+    launcher = [Path(sys.executable).with_name("mpirun"), "-n", ranks] if ranks > 1 else []
+    done = subprocess.run(
+        [str(word) for word in (*launcher, sys.executable, *arguments)],
+        cwd=ROOT,
+        env=os.environ | ({"XDG_CACHE_HOME": cache} if cache else {}),
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+    )
+    if done.returncode not in (0, 3):  # 3: stopped by the cap on calls.
+        raise RuntimeError(f"{done.args} failed:\n{done.stderr}")
+    return json.loads(done.stdout)
+
+
+def markdown(rows: Sequence[Row]) -> str:
+    """One table for each kind of row."""
+    sections = []
+    for table in dict.fromkeys(row.table for row in rows):
+        lines = [row.cells for row in rows if row.table == table]
+        cells = [list(lines[0]), ["---"] * len(lines[0]), *(line.values() for line in lines)]
+        sections.append(f"### {table}\n\n" + "".join(f"| {' | '.join(c)} |\n" for c in cells))
+    return "\n".join(sections)
