@@ -5,14 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from app.fem.meshes import MeshData, load_mesh
+from app.fem.meshes import MeshData
 from app.fem.meshes.mapping import determinants, map_points
 from app.fem.meshes.reference import node_positions, symmetries
 from app.fem.model import Model
 from app.fem.spec import Load, Material, MeshSpec, ModelSpec, Place, Response, SolverSpec, Support
 from app.problem.formula import Scope, parse_formula
 
-ROOT = Path(__file__).resolve().parents[2]
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 
 
@@ -152,27 +151,78 @@ def gradient_errors(spec, model, step=1e-5):
     return errors
 
 
-def plate(**changes):
-    """The benchmark plate's description and mesh."""
-    parameters = changes.pop("parameters", {})
-    mesh = load_mesh(MeshSpec(file=ROOT / "meshes" / "plate.geo", parameters=parameters))
-    tables = {
-        "element": "serendipity",
-        "thickness": 0.01,
-        "variables": {"q": 60.0},
-        "fields": {"E": 2e5},
-        "materials": [{"young": "E", "poisson": 0.29}],
-        "supports": [{"on": "left", "x": 0, "y": 0}],
-        "loads": [{"on": "right", "traction": ["q", 0]}],
-        "responses": {
-            "stress": {
-                "quantity": "principal-stress-1",
-                "at": (0.16, 0.18),
-                "sample": "gauss-point",
-            }
-        },
+def rollers(dimension):
+    """Supports that hold a box and leave it free to strain."""
+    return [{"where": f"{axis} == 0", axis: 0} for axis in "xyz"[:dimension]]
+
+
+def elastic(physics, cell_type, cells=2, **options):
+    """A description with every kind of input, load and response, and its curved mesh."""
+    dimension = DIMENSIONS[cell_type]
+    axes, point = "xyz"[:dimension], (0.81, 0.37, 0.6)[:dimension]
+    stresses = ["xx", "yy", "xy", *(["zz"] if physics != "plane-stress" else [])]
+    quantities = [
+        *(f"displacement-{axis}" for axis in axes),
+        *(f"stress-{name}" for name in stresses + ["xz", "yz"] * (dimension == 3)),
+        *(f"principal-stress-{rank}" for rank in ("13" if physics == "plane-stress" else "123")),
+        "von-mises",
+    ]
+    responses = {name: {"quantity": name, "at": point} for name in quantities} | {
+        "gauss": {"quantity": "von-mises", "at": point, "sample": "gauss-point"},
+        "corner": {"quantity": "stress-xx", "at": (1.0,) * dimension},
+        "mean": {"quantity": "stress-yy", "reduce": "mean"},
+        "integral": {"quantity": "displacement-x", "where": "x == 1", "reduce": "integral"},
+        "max": {"quantity": "von-mises", "reduce": "max"},
+        "min": {"quantity": "displacement-y", "where": "y == 1", "reduce": "min"},
+        **{axis: {"quantity": f"reaction-{axis}", "where": "y == 0"} for axis in axes},
     }
-    return describe("plane-stress", **tables | changes), mesh
+    plane = physics.startswith("plane")
+    spec = describe(
+        physics,
+        variables={"nu": 0.3, "q": [1.0] * 3, "p": 0.7, "shift": 0.1, "stiff": 3.0},
+        fields={"E": 2.0, "rho": 0.5},
+        thickness="p * (1 + rho * x)" if plane else None,
+        materials=[
+            {"young": "E", "poisson": "nu"},
+            {"where": "x <= 0.6 and y <= 0.6", "young": "stiff * E", "poisson": 0.2},
+        ],
+        supports=[{"where": "y == 0", **dict.fromkeys(axes, "shift * x * rho")}],
+        loads=[
+            {"where": "x == 1", "traction": ["q[0] * y", "q[1] * rho", "q[2]"][:dimension]},
+            {"where": "y == 1", "pressure": "p * sum(q)"},
+            {"body_force": ["rho", "-p * rho", 0.1][:dimension]},
+        ],
+        responses=responses,
+        **{"tolerance": 1e-13} | options,
+    )
+    return spec, box(cell_type, cells, warp=bulge)
+
+
+def thermal(cell_type, cells=3, order=2, **options):
+    """The same for heat."""
+    point = (0.81, 0.37, 0.6)[: DIMENSIONS[cell_type]]
+    spec = describe(
+        "heat",
+        variables={"hot": 3.0, "h": 2.0, "air": 0.5, "q": [1.0] * 2},
+        fields={"k": 2.0, "s": 0.5},
+        materials=[{"conductivity": "k * (1 + x)"}],
+        supports=[{"where": "x == 0", "temperature": "hot + s"}],
+        loads=[
+            {"where": "x == 1", "convection": ["h * s", "air"]},
+            {"where": "x == 1", "flux": "q[0] * k"},
+            {"source": "q[1] * s"},
+        ],
+        responses={
+            "point": {"quantity": "temperature", "at": point},
+            "mean": {"quantity": "temperature", "where": "x == 1", "reduce": "mean"},
+            "integral": {"quantity": "temperature", "reduce": "integral"},
+            "min": {"quantity": "temperature", "reduce": "min"},
+            "flow": {"quantity": "heat-flow", "where": "x == 0"},
+        },
+        order=order,
+        **{"tolerance": 1e-13} | options,
+    )
+    return spec, box(cell_type, cells, order=order, warp=bulge)
 
 
 def _listed(values):
