@@ -1,14 +1,20 @@
 """The command `reproduce`."""
 
-from typing import Annotated
+from collections.abc import Iterator
+from typing import Annotated, Any
 
 import typer
 
 from app.cli import options
+from app.cli.status import Exit
 from app.cli.tables import table
 from app.cli.terminal import open_terminal
 from app.execution.ranks import world
 from app.output.folder import new_run_folder
+from app.reliability.errors import Interrupted
+from app.support.errors import InputError
+
+_HEADERS = ("method", "samples", "source", "limit-state calls", "gradient calls", "pf", "cv")
 
 
 def reproduce(
@@ -17,30 +23,56 @@ def reproduce(
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Few runs of a few cases.")] = False,
     repeat: Annotated[
-        int | None, typer.Option(metavar="R", min=1, help="Runs for each figure's point.")
+        int | None,
+        typer.Option(metavar="R", min=1, max=10_000, help="Runs a point (default: the paper's)."),
     ] = None,
-    seed: Annotated[int, typer.Option(metavar="N", min=0, help="The first run's seed.")] = 1,
+    seed: Annotated[
+        int, typer.Option(metavar="N", min=0, max=2**62, help="The first run's seed.")
+    ] = 1,
     listing: Annotated[bool, typer.Option("--list", help="List the names, and stop.")] = False,
     output: options.Output = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Use the runs that --output holds, and add the rest.")
+    ] = False,
     json: options.Json = False,
-) -> None:
+) -> Exit:
     """Recompute the paper's tables and figures, each with a CSV file."""
     from app.output import paper_figures
     from app.studies.paper import STUDIES
 
     with open_terminal(json_output=json) as terminal:
         if listing:
-            terminal.console.print(table(["name", "shows"], STUDIES.items()))
-            terminal.answer({"studies": dict(STUDIES)})
-            return
+            shows = {name: study.shows for name, study in STUDIES.items()}
+            terminal.console.print(table(["name", "shows"], shows.items()))
+            terminal.answer({"studies": {name: {"shows": shows[name]} for name in shows}})
+            return Exit.DONE
+        if resume and output is None:
+            raise InputError("needs the runs' folder. Name it with --output.", "--resume")
         folder = output or world().on_root(lambda: new_run_folder("paper"))
-        summary = paper_figures.reproduce(
-            names or list(STUDIES),
-            folder,
-            quick=quick,
-            runs=repeat,
-            seed=seed,
-            on_progress=terminal.line,
-        )
+        try:
+            summary = paper_figures.reproduce(
+                names or [],
+                folder,
+                quick=quick,
+                runs=repeat,
+                seed=seed,
+                resume=resume,
+                on_progress=terminal.line,
+            )
+        except Interrupted:
+            terminal.line(f"Stopped by a signal. To go on, add: --output {folder} --resume")
+            return Exit.RESUMABLE
+        if study := summary["studies"].get("plate-table"):
+            terminal.console.print(table(_HEADERS, _beside_the_papers(study["rows"])))
         terminal.line(f"Stored in {folder}")
         terminal.answer(summary)
+    return Exit.DONE
+
+
+def _beside_the_papers(rows: list[dict[str, Any]]) -> Iterator[list[Any]]:
+    for row in rows:
+        calls = [round(row["limit_state_calls"]), round(row["gradient_calls"])]
+        yield [row["method"], row["samples"], "ours", *calls, row["pf"], row["reported_cv"]]
+        published = [row[f"paper_{key}"] for key in ("limit_state_calls", "gradient_calls", "pf")]
+        if row["paper_pf"]:
+            yield ["", row["samples"], "paper", *published, row["paper_cv"]]

@@ -82,7 +82,7 @@ def check_weights(
 
 
 def check_width(run: Run, estimate: Estimate, proposal: SubspaceGaussian) -> None:
-    """Warn if the failure domain is so much wider than the proposal that the variance is infinite."""
+    """Warn if the failure domain is so much wider than the proposal that the cv means nothing."""
     for part in estimate.parts:
         if not isinstance(part, Draws) or len(part.kept) < 2 or not len(proposal.axes):
             continue

@@ -31,7 +31,7 @@ class Proposal(Protocol):
 
 
 def binomial_estimate(failures: int, count: int) -> Estimate:
-    """The share of failures among samples of the prior, with the exact (Clopper-Pearson) interval."""
+    """The share of the prior's samples that fail, with the exact (Clopper-Pearson) interval."""
     safe = count - failures
     low = float(betaincinv(failures, safe + 1, 0.025)) if failures else 0.0
     high = float(betaincinv(failures + 1, safe, 0.975)) if safe else 1.0
@@ -84,7 +84,7 @@ class Tally:
         return replace(self.summary(), status=status, parts=parts)
 
     def cautious_cv(self) -> float:
-        """The cv for a stopping rule: infinite with few failures, and not 0 when all have failed."""
+        """The cv for a stopping rule: infinite with few failures, and not 0 when all fail."""
         if self.failures < _FEWEST_FAILURES:
             return math.inf
         return max(self.summary().cv or 0.0, 1 / self.count)

@@ -44,7 +44,7 @@ def weight_cv(log_weights: Array) -> float:
 
 
 def mean_cv(log_weights: Array) -> float:
-    """The coefficient of variation of the mean of independent weights; infinite for fewer than 2."""
+    """The coefficient of variation of the mean of independent weights; infinite for only one."""
     count = len(log_weights)
     return weight_cv(log_weights) / math.sqrt(count - 1) if count > 1 else math.inf
 

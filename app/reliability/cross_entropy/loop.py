@@ -101,7 +101,7 @@ def cross_entropy[T: Target](run: Run, recipe: Recipe[T]) -> Estimate:
 
 
 def _sample_level(run: Run, proposal: SubspaceGaussian, samples: int) -> tuple[Level, Tally]:
-    """Draw and evaluate a level, and offer its estimate. One that the cap cuts short ends the run."""
+    """Draw and evaluate a level, and offer its estimate. One cut short by the cap ends the run."""
     points = proposal.draw(run.rng, min(samples, run.remaining))
     level = Level(points, values_at(run, points), proposal.log_ratios(points))
     tally = Tally(run.dimension)

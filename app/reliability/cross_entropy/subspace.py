@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dpstrf
 
 from app.reliability.limit_state import Array
 
@@ -29,13 +30,14 @@ def informed_subspace(rows: Array, epsilon: float, most: int) -> Subspace:
         most: The highest rank allowed. The rank is at least 1, unless H is zero.
     """
     wide = rows.shape[0] < rows.shape[1]
-    eigenvalues, vectors = np.linalg.eigh(rows @ rows.T if wide else rows.T @ rows)
-    eigenvalues = eigenvalues[eigenvalues > max(_NEGLIGIBLE * eigenvalues[-1], 1e-200)][::-1]
+    factor = _thin_factor(rows @ rows.T if wide else rows.T @ rows)
+    eigenvalues, vectors = np.linalg.eigh(factor.T @ factor)
+    least = max(_NEGLIGIBLE * eigenvalues.max(initial=0.0), 1e-200)
+    eigenvalues = eigenvalues[eigenvalues > least][::-1]
     rank = min(max(1, min(certified_rank(eigenvalues, epsilon), most)), len(eigenvalues))
-    leading = vectors[:, ::-1][:, :rank].T
-    if wide:
-        leading = np.linalg.qr((leading @ rows).T)[0].T
-    return Subspace(with_fixed_signs(leading), eigenvalues)
+    leading = factor @ vectors[:, ::-1][:, :rank]
+    basis = np.linalg.qr(rows.T @ leading if wide else leading)[0].T
+    return Subspace(with_fixed_signs(basis), eigenvalues)
 
 
 def certified_rank(eigenvalues: Array, epsilon: float) -> int:
@@ -47,3 +49,9 @@ def with_fixed_signs(basis: Array) -> Array:
     """The rows, each turned towards one irregular vector, so that round-off cannot flip them."""
     reference = 1 / np.sqrt(np.arange(basis.shape[1]) + np.pi)
     return basis * np.where(basis @ reference < 0, -1.0, 1.0)[:, None]
+
+
+def _thin_factor(gram: Array) -> Array:
+    """L with ``L @ L.T == gram`` and as many columns as its rank, by Cholesky with pivoting."""
+    triangle, order, rank, _ = dpstrf(gram, lower=True)
+    return np.tril(triangle[:, :rank])[np.argsort(order)]

@@ -22,7 +22,7 @@ _COORDINATES, _MOST_LINES = 400_000, 400
 
 
 def planes_of(survey: Survey) -> list[Tangent]:
-    """The tangent planes to work with. Where the origin fails, they bound the safe side: one does."""
+    """The tangent planes to work with; only the nearest where the origin fails."""
     planes = list(survey.found)
     for corner in survey.corners:
         if not any(corner.faces(plane) for plane in planes):

@@ -21,7 +21,7 @@ from app.reliability.weights import effective_size, log_mean, log_sum, mean_cv
 _PROBED = 2
 #: The probes beyond a root are this far apart, until only this share of its probability is left.
 _PROBE_SPACING, _UNPROBED_SHARE = 0.3, 0.03
-#: Lines that all agree do not prove that every line would: the cv is at least this over their count.
+#: Lines that all agree do not prove that all would: the cv is at least this over their count.
 _LEAST_SCATTER = 0.1
 #: No root is taken to be more exact than this, whatever the search says.
 _LEAST_ERROR = 1e-6
@@ -68,7 +68,7 @@ class Bundle:
         return float(shares @ (normal_hazard(np.maximum(roots, -30)) * errors))
 
     def is_settled(self, allowed: float) -> bool:
-        """Whether the lines are enough for their skewness, or their error is far below `allowed`."""
+        """Whether the lines are enough for their skewness, or their error far below `allowed`."""
         terms = np.exp(self.log_terms) / allowed
         if terms.std() <= 0.1 * math.sqrt(self.count):
             return True
@@ -137,7 +137,7 @@ class Bundle:
             self._probe(run, feet, entries, found)
 
     def _probe(self, run: Run, feet: Array, entries: Array, found: Crossings) -> None:
-        """Test the likeliest lines: failed beyond the root; safe before it, and behind the origin."""
+        """Test the likeliest lines: failed beyond the root; safe before it and behind 0."""
         chosen = np.argsort(found.roots.round(3), kind="stable")[:_PROBED]
         roots = found.roots[chosen, None].clip(-5, self.plane.index + 5)
         reach = -ndtri_exp(log_ndtr(-roots) + np.log(_UNPROBED_SHARE)) - roots

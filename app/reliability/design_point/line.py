@@ -24,7 +24,7 @@ _MOST_EMPTY_LINES = 2000
 
 @dataclass(frozen=True)
 class Settings:
-    """`samples` is the number of lines in the first batch, after `starts` searches for design points."""
+    """`samples` lines in the first batch, after `starts` searches for design points."""
 
     samples: int = whole(20, least=_FEWEST_LINES)
     starts: int = whole(7, most=MOST_STARTS)

@@ -77,7 +77,7 @@ def estimate(run: Run, settings: Settings) -> Estimate:
 
 
 def _pooled(passes: list[Pass]) -> Estimate:
-    """The mean, with the larger of the cv that the passes report and the one their scatter shows."""
+    """The mean, with the larger of the cv that the passes report and that of their scatter."""
     estimates = np.array([each.probability for each in passes])
     if not estimates.any():
         return Estimate(None)
