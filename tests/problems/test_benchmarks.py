@@ -22,13 +22,11 @@ OUTER = "(x / 3250)**2 + (y / 2750)**2 == 1"
 def solve(folder, script, tables):
     """The one response, r, of a model with no random input in it."""
     (folder / "part.geo").write_text(script)
-    rest = """
-        variables.u = { distribution = "normal", mean = 0, std = 1 }
-        mesh.file = "part.geo"
-        failure.g = "r - u"
-    """
-    (folder / "problem.toml").write_text(tables + rest)
-    return load_problem(folder / "problem.toml").limit_state.value(np.zeros((1, 1)))[0]
+    (folder / "problem.toml").write_text(f'{tables}\nmesh.file = "part.geo"\nfailure.g = "r"')
+    built = load_problem(folder / "problem.toml").build()
+    response = built.outputs(np.zeros((1, 0)))[0, 0]
+    print(f"{response:.5g} on {len(built.mesh.cells)} cells ({built.mesh.cell_type})")
+    return response
 
 
 def test_nafems_le1_elliptic_membrane(tmp_path):
@@ -46,7 +44,7 @@ def test_nafems_le1_elliptic_membrane(tmp_path):
 
 def test_nafems_le10_thick_plate(tmp_path):
     script = f"""z = -300; cells = 8; growth = 1.3; {ELLIPSES}
-        Extrude {{0, 0, 600}} {{ Surface{{1}}; Layers{{4}}; Recombine; }}"""
+        Extrude {{0, 0, 600}} {{ Surface{{1}}; Layers{{8}}; Recombine; }}"""
     tables = f"""
         model.physics = "solid"
         supports = [
