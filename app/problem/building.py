@@ -34,11 +34,12 @@ def assemble_model(
 ) -> Assembly:
     """Build a problem that has a mesh, with its fields expanded on that of `fields_spec`."""
     with _solver_required():
+        # First: starting PETSc is collective, so a rank that failed before it would hang the rest.
+        from app.fem.model import Model
+
         with blame(key="mesh.file"):
             mesh = load_mesh(spec.mesh)
         check_axes(mesh.dimension, spec, problem.fields, problem.formulas)
-        from app.fem.model import Model
-
         model = Model(spec, mesh, comm)
     document = problem.document | {"responses": dict.fromkeys(model.response_names)}
     check_names(document)
