@@ -127,7 +127,7 @@ def _carry_out(request: Request) -> list[Result]:
         if isinstance(request.target, LimitState):
             return limit_state_jobs(request.target, value_shape=())
         assemblies.append(request.target.build(comm))
-        return _assembly_jobs(assemblies[0])
+        return assembly_jobs(assemblies[0])
 
     def drive(pool: Pool) -> list[Result]:
         assembly = assemblies[0] if assemblies else None
@@ -145,6 +145,7 @@ def _carry_out(request: Request) -> list[Result]:
     return results
 
 
-def _assembly_jobs(assembly: "Assembly") -> Jobs:
+def assembly_jobs(assembly: "Assembly") -> Jobs:
+    """What the ranks can do with a built problem. A value comes with its responses."""
     jobs = limit_state_jobs(assembly.limit_state, value_shape=())
     return {**jobs, "value": assembly.outputs, "state": assembly.state}

@@ -6,8 +6,10 @@ import typer
 
 from app.cli import options
 from app.cli.status import Exit, exit_status
+from app.cli.summary import say_where
 from app.cli.terminal import open_terminal, store_document
-from app.execution.ranks import world
+
+_FILE = "convergence.json"
 
 
 def converge(
@@ -22,44 +24,38 @@ def converge(
     max_calls: options.MaxCalls = None,
     seed: options.Seed = None,
     overrides: options.Overrides = None,
-    output: options.Copy = None,
+    output: options.Output = None,
+    resume: options.Resume = False,
     no_report: options.NoReportAnyway = False,
     ranks_per_solve: options.RanksPerSolve = 1,
     json: options.Json = False,
 ) -> Exit:
-    """Show how pf moves with the mesh and with the number of field terms."""
-    from app.api.planning import choose_plan
-    from app.api.request import make_request
+    """Show how pf moves with the mesh and with the field terms."""
+    from app.api.convergence import converge as make_study
     from app.cli.convergence_table import print_convergence
-    from app.studies.convergence import study_convergence
 
     with open_terminal(json_output=json) as terminal:
         problem = options.read_problem(problem_file, overrides)
-        request = make_request(
+        folder = options.choose_folder(output, f"{problem_file.stem}-converge", resume=resume)
+        terminal.heading(problem.title)
+        study = make_study(
             problem,
-            None,
-            None,
+            refinements=refinements,
             method=method,
             preset=preset,
             samples=samples,
             target_cv=target_cv,
             max_calls=max_calls,
             seed=seed,
-        )
-        plan, notes = world().on_root(lambda: choose_plan(request, None))
-        terminal.heading(problem.title)
-        for note in notes:
-            terminal.say(f"Note: {note}")
-        study = study_convergence(
-            problem,
-            plan,
-            refinements=refinements,
+            output=folder,
+            resume=resume,
             ranks_per_solve=ranks_per_solve,
-            on_step=terminal.line,
+            announce=terminal.line,
         )
         if json:
             terminal.answer(study.to_dict())
         else:
             print_convergence(terminal.console, study)
-        store_document(output, "convergence.json", study.to_dict())
+        store_document(folder, _FILE, study.to_dict())
+        say_where(terminal, folder / _FILE, stopped=study.status == "interrupted")
     return exit_status([study.status])

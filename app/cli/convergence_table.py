@@ -1,5 +1,6 @@
 """The printed form of a convergence study."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -46,9 +47,8 @@ def print_convergence(console: Console, study: "Convergence") -> None:
 
 
 def _mesh_table(steps: Sequence["Step"], trend: "Trend | None") -> Table:
-    moving = [
-        name for name, at in steps[0].read_points.items() if at != steps[-1].read_points[name]
-    ]
+    first, last = steps[0].read_points, steps[-1].read_points
+    moving = [name for name in first if math.dist(first[name], last[name]) > 1e-6 * _size(first)]
     moving = moving[:_MOST_POINTS]
     rows: list[list[object]] = [
         [
@@ -63,6 +63,10 @@ def _mesh_table(steps: Sequence["Step"], trend: "Trend | None") -> Table:
     if trend and trend.extrapolated:
         rows.append(["limit", None, None, *_limit(trend, steps[0]), *[None] * len(moving)])
     return table(["refine", "cells", "unknowns", *_ESTIMATE, *(f"{n} at" for n in moving)], rows)
+
+
+def _size(points: dict[str, list[float]]) -> float:
+    return max(math.hypot(*point) for point in points.values())
 
 
 def _terms_table(steps: Sequence["Step"], trend: "Trend | None") -> Table:

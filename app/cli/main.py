@@ -20,7 +20,10 @@ from app.support.text import printable
 _OPTIONS = ("method", "preset", "samples", "target_cv", "max_calls", "seed", "ranks_per_solve")
 
 commands = typer.Typer(
-    add_completion=False, rich_markup_mode=None, context_settings={"max_content_width": 100}
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"max_content_width": 100},
 )
 
 
@@ -36,7 +39,11 @@ _register(
 )
 _register(examine.solve, "icered solve part.toml --set mesh.refine=1")
 _register(examine.check, "icered check part.toml")
-_register(converge.converge, "mpirun -n 8 icered converge part.toml --refinements 2")
+_register(
+    converge.converge,
+    "mpirun -n 8 icered converge part.toml --refinements 2",
+    "icered converge part.toml --output results/part --resume   (starts from that run)",
+)
 _register(run.report, "icered report results/part")
 _register(reproduce.reproduce, "mpirun -n 8 icered reproduce --quick")
 _register(examples.init, "icered init bracket")

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from app.execution.ranks import world
+from app.output.folder import new_run_folder
+from app.support.errors import InputError
 
 if TYPE_CHECKING:
     from app.problem import Problem
@@ -67,3 +69,10 @@ def read_problem(file: Path, overrides: list[str] | None) -> "Problem":
     from app.problem import load_problem
 
     return world().everywhere(lambda: load_problem(file, overrides or ()))
+
+
+def choose_folder(output: Path | None, stem: str, *, resume: bool) -> Path:
+    """The folder that was named, or else a new one under ``results/``; the same on every rank."""
+    if resume and output is None:
+        raise InputError("needs --output FOLDER, to name the run that goes on.", "--resume")
+    return output or world().on_root(lambda: new_run_folder(stem))

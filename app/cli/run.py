@@ -1,6 +1,5 @@
 """The commands `run` and `report`."""
 
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,12 +8,11 @@ import typer
 from app.cli import options
 from app.cli.progress import watching
 from app.cli.status import Exit, exit_status
-from app.cli.summary import print_repeats, print_result
+from app.cli.summary import print_repeats, print_result, say_where
 from app.cli.terminal import Terminal, open_terminal
 from app.execution.ranks import world
-from app.output.folder import RESULT, new_run_folder
+from app.output.folder import RESULT
 from app.reliability.result import Result
-from app.support.errors import InputError
 
 if TYPE_CHECKING:
     from app.problem import Problem
@@ -39,11 +37,9 @@ def run(
     """Estimate the failure probability."""
     from app.api import estimate, summarise_runs
 
-    if resume and output is None:
-        raise InputError("needs --output FOLDER, to name the run that goes on.", "--resume")
     with open_terminal(json_output=json) as terminal:
         problem = options.read_problem(problem_file, overrides)
-        folder = output or world().on_root(lambda: new_run_folder(problem_file.stem))
+        folder = options.choose_folder(output, problem_file.stem, resume=resume)
         terminal.heading(problem.title)
         settings: dict[str, Any] = {
             "method": method,
@@ -72,7 +68,8 @@ def run(
             print_result(terminal, results[0])
         else:
             print_repeats(terminal, results)
-        _say_where(terminal, folder, results[-1])
+        stopped = results[-1].status == "interrupted"
+        say_where(terminal, folder / RESULT, page=folder / "report.html", stopped=stopped)
     return exit_status(result.status for result in results)
 
 
@@ -99,12 +96,3 @@ def _repeat(
 
     with watching(terminal, each_level=False) as observer:
         return estimate_repeatedly(problem, repeat, on_result=tell, observer=observer, **settings)
-
-
-def _say_where(terminal: Terminal, folder: Path, last: Result) -> None:
-    terminal.say()
-    terminal.line(f"Result: {folder / RESULT}")
-    if (folder / "report.html").exists():
-        terminal.line(f"Report: {folder / 'report.html'}")
-    if last.status == "interrupted":
-        terminal.line(f"To go on, add: --output {shlex.quote(str(folder))} --resume")

@@ -1,6 +1,8 @@
 """The printed summary of a run, or of repeated runs."""
 
+import shlex
 from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 from app.api.repeats import summarise_runs
@@ -47,6 +49,16 @@ def print_remarks(terminal: Terminal, notes: Iterable[str], doubts: Iterable[Dou
         terminal.say(f"Note: {note}")
     for doubt in doubts:
         terminal.warn(doubt)
+
+
+def say_where(terminal: Terminal, result: Path, *, page: Path | None = None, stopped: bool) -> None:
+    """Name the stored files, and how to go on if a signal stopped the work."""
+    terminal.say()
+    terminal.line(f"Result: {result}")
+    if page and page.exists():
+        terminal.line(f"Report: {page}")
+    if stopped:
+        terminal.line(f"To go on, add: --output {shlex.quote(str(result.parent))} --resume")
 
 
 def _print_closing(terminal: Terminal, result: Result, doubts: Sequence[Doubt]) -> None:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, ndtri_exp
 
 from app.reliability.design_point.cells import cell_entries
 from app.reliability.design_point.descent import Tangent
@@ -27,8 +27,6 @@ _LINES_A_MODE = 4
 _MOST_MODES = 8
 #: How much of pf may lie on lines that do not cross the limit state just once.
 _STRAY_SHARE = 0.02
-#: A line must still fail this far beyond its root.
-_CHECK_DISTANCE = 0.75
 _FURTHEST = 15.0
 
 
@@ -180,9 +178,9 @@ def _roots(run: Run, planes: list[Tangent], modes: Indices, feet: Array, guesses
 
 
 def _cross_once(run: Run, feet: Array, directions: Array, roots: Array) -> NDArray[np.bool_]:
-    """Whether each line has a root, and still fails some way beyond it."""
+    """Whether each line has a root, and still fails where little of its probability is left."""
     sound = roots < np.inf
-    beyond = roots[sound].clip(min=0) + _CHECK_DISTANCE
+    beyond = -ndtri_exp(log_ndtr(-roots[sound]) + np.log(_STRAY_SHARE))
     sound[sound] = run.values(feet[sound] + beyond[:, None] * directions[sound]) <= 0
     return sound
 

@@ -55,6 +55,7 @@ class Trend:
         cv: Of the ratio of that value to the first step's.
         order: The observed order of convergence, if the last changes show one.
         extrapolated: Whether that order supports an extrapolation.
+        limits: If that order is below the element's: the limits that the two orders give.
     """
 
     finding: Finding
@@ -62,6 +63,7 @@ class Trend:
     cv: float
     order: float | None = None
     extrapolated: bool = False
+    limits: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

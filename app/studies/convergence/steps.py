@@ -1,13 +1,13 @@
-"""Solving the base model, and each finer one beside it, over all ranks."""
+"""Solving the base model, and each finer one beside it."""
 
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, field, replace
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
-from app.execution.ranks import world
-from app.problem import Assembly, Problem
+from app.problem import Assembly
 from app.reliability.driver import run_plan
 from app.reliability.errors import BudgetExhausted, Interrupted
 from app.reliability.limit_state import Array, LimitState
@@ -21,6 +21,14 @@ from app.studies.convergence.outcome import Step
 #: The default method's base estimate gets this share of the target cv. Its error is that of
 #: every step, and its solves are the cheapest.
 _BASE_CV = 0.4
+
+
+class Models(Protocol):
+    """Builds the problem with some values overridden, and gives all ranks what `drive` returns."""
+
+    def __call__[T](
+        self, overrides: dict[str, int], drive: Callable[[Assembly, LimitState], T]
+    ) -> T: ...
 
 
 @dataclass(frozen=True)
@@ -54,18 +62,16 @@ class Base:
 class Solver:
     """Solves one model after another, within one cap on calls. Its methods are collective."""
 
-    problem: Problem
+    models: Models
     plan: Plan
-    ranks_per_solve: int
     calls: Calls = field(default_factory=Calls)
 
-    def solve_base(self, start: Result | None) -> Base:
-        """Estimate pf, unless `start` has done so, and lay lines through its failure domain."""
+    def solve_base(self) -> Base:
+        """Estimate pf, and lay lines through its failure domain."""
 
         def drive(assembly: Assembly, limit_state: LimitState) -> Base:
-            given = start is not None and start.evidence is not None
-            result = start if start and given else _estimate_base(limit_state, self.plan)
-            run = self._run(limit_state, Calls() if given else result.calls)
+            result = _estimate_base(limit_state, self.plan)
+            run = self._run(limit_state, result.calls)
             probes, stop = None, "interrupted" if result.status == "interrupted" else None
             usable = 0 < (result.failure_probability or 0) < 1
             try:
@@ -80,11 +86,11 @@ class Solver:
             on_geometry = bool(assembly.mesh and assembly.mesh.follows_geometry)
             return Base(result, probes, solved, assembly.inputs.slices, on_geometry)
 
-        base = self._with_model(self.problem, None, drive)
+        base = self.models({}, drive)
         self.calls = base.solved.calls
         return base
 
-    def solve(self, problem: Problem, base: Base, name: str, *, same_fields: bool) -> Solved:
+    def solve(self, overrides: dict[str, int], base: Base, name: str) -> Solved:
         """The pf of a finer model: along the base's lines, or else from a run of its own."""
 
         def drive(assembly: Assembly, limit_state: LimitState) -> Solved:
@@ -101,7 +107,7 @@ class Solver:
 
         if self.calls.total >= self.plan.max_calls:
             return Solved(None, self.calls, stop="budget")
-        solved = self._with_model(problem, self.problem if same_fields else None, drive)
+        solved = self.models(overrides, drive)
         self.calls = solved.calls
         return solved
 
@@ -125,25 +131,9 @@ class Solver:
         return Solved(step, calls, errors, warnings)
 
     def _run(self, limit_state: LimitState, calls: Calls) -> Run:
-        return Run(limit_state, seed=self.plan.seed, max_calls=self.plan.max_calls, calls=calls)
-
-    def _with_model[T](
-        self,
-        problem: Problem,
-        fields_from: Problem | None,
-        drive: Callable[[Assembly, LimitState], T],
-    ) -> T:
-        """Build a problem on all ranks and drive it from rank 0. Its model is then closed."""
-        built: list[Assembly] = []
-
-        def build(comm: object) -> LimitState:
-            built.append(problem.build(comm, fields_from=fields_from))
-            return built[0].limit_state
-
-        group = self.ranks_per_solve if problem.model_spec else 1
-        found = world().run(build, lambda spread: drive(built[0], spread), ranks_per_solve=group)
-        built[0].close()
-        return found
+        run = Run(limit_state, seed=self.plan.seed, max_calls=self.plan.max_calls)
+        run.calls = calls
+        return run
 
 
 def _estimate_base(limit_state: LimitState, plan: Plan) -> Result:

@@ -6,16 +6,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from app.execution.ranks import world
+from app.fem.spec import ModelSpec
 from app.inputs.field import MAX_TERMS
 from app.problem import Problem
+from app.reliability.errors import Interrupted
 from app.reliability.evidence import Status
 from app.reliability.methods import Plan
-from app.reliability.result import Doubt, Result
+from app.reliability.result import Doubt
 from app.studies.convergence.outcome import Convergence, Series, Step, Trend
-from app.studies.convergence.steps import Base, Solved, Solver
+from app.studies.convergence.steps import Base, Models, Solved, Solver
 from app.studies.convergence.trend import find_trend
-from app.studies.convergence.verdict import judge_mesh, judge_terms, moving_points
+from app.studies.convergence.verdict import judge_mesh, judge_terms, moving_points, open_limit
 from app.support.errors import InputError
 
 _DOUBLINGS = 2
@@ -32,26 +33,22 @@ _STOPS = {
 def study_convergence(
     problem: Problem,
     plan: Plan,
+    models: Models,
     *,
-    refinements: int = 2,
-    ranks_per_solve: int = 1,
-    start: Result | None = None,
-    on_step: Callable[[str], None] | None = None,
+    refinements: int,
+    on_step: Callable[[str], None] | None,
 ) -> Convergence:
     """Estimate pf, and then its change with finer meshes and with more field terms. Collective.
 
     Args:
         problem: Its own mesh and terms are the base of both series.
         plan: The base estimate's method. Its cap on calls holds for the whole study.
+        models: What builds and solves the problem and its finer forms.
         refinements: How many times the mesh is refined.
-        ranks_per_solve: The ranks that share each solve.
-        start: An estimate of this problem to start from, if it still has its evidence.
-        on_step: Called on rank 0 with a line of progress after each step.
+        on_step: Called with a line of progress after each step.
     """
-    if refinements < 0:
-        raise InputError("must be 0 or more.", "refinements")
-    solver = Solver(problem, plan, ranks_per_solve)
-    study = _Study(solver, solver.solve_base(start), on_step if world().is_root else None)
+    solver = Solver(models, plan)
+    study = _Study(solver, solver.solve_base(), on_step)
     first = study.base.solved.step
     if first is None:
         return study.outcome("There is no estimate between 0 and 1 to start from.")
@@ -60,7 +57,7 @@ def study_convergence(
         return study.outcome("The problem has no mesh and no field: its only error is sampling's.")
     meshes = study.refine_mesh(first, refinements)
     terms = study.add_terms(first)
-    return study.conclude(meshes, terms)
+    return study.conclude(problem.model_spec, meshes, terms)
 
 
 @dataclass
@@ -78,7 +75,7 @@ class _Study:
     def refine_mesh(self, first: Step, refinements: int) -> Series:
         found = [self.base.solved]
         for refine in range(first.refine + 1, first.refine + refinements + 1):
-            solved = self._try({"mesh.refine": refine}, same_fields=True)
+            solved = self._try({"mesh.refine": refine})
             if solved is None:
                 break
             found.append(solved)
@@ -103,21 +100,22 @@ class _Study:
             }
             if list(overrides.values()) == list(last.terms.values()):
                 break
-            solved = self._try(overrides, same_fields=False)
+            solved = self._try(overrides)
             if solved is None or solved.step is None:
                 break
             found.append(solved)
             last = solved.step
         return _series(found)
 
-    def _try(self, overrides: dict[str, int], *, same_fields: bool) -> Solved | None:
+    def _try(self, overrides: dict[str, int]) -> Solved | None:
         """Solve one step; or say why it is skipped, and give None."""
         name = ", ".join(f"{key}={value}" for key, value in overrides.items())
         if self._status() == "interrupted":
             return None
         try:
-            problem = self.solver.problem.with_overrides(overrides)
-            solved = self.solver.solve(problem, self.base, name, same_fields=same_fields)
+            solved = self.solver.solve(overrides, self.base, name)
+        except Interrupted:  # While the model was being built.
+            solved = Solved(None, self.solver.calls, stop="interrupted")
         except (InputError, MemoryError) as error:
             reason = error.message if isinstance(error, InputError) else "the memory ran out."
             self.notes.append(f"The step {name} is skipped: {reason}")
@@ -140,9 +138,11 @@ class _Study:
             return "interrupted"
         return "budget" if "budget" in stops else self.base.result.status
 
-    def conclude(self, meshes: Series, terms: Series | None) -> Convergence:
-        """The best value is the mesh's limit, times the terms' effect where they are too few."""
-        mesh_trend = find_trend(meshes)
+    def conclude(self, spec: ModelSpec, meshes: Series, terms: Series | None) -> Convergence:
+        """The best value is the mesh's limit, times the effect of the further terms."""
+        at_gauss_points = [item.name for item in spec.responses if item.sample == "gauss-point"]
+        # A stress has the element's order; a point that moves with the cell size has order 1.
+        mesh_trend = find_trend(meshes, 1 if at_gauss_points else spec.mesh.order)
         best, cv = mesh_trend.failure_probability, mesh_trend.cv
         verdict, doubts = judge_mesh(meshes, mesh_trend)
         terms_trend: Trend | None = None
@@ -150,16 +150,11 @@ class _Study:
             terms_trend = find_trend(terms)
             text, more = judge_terms(terms, terms_trend)
             verdict, doubts = f"{verdict} {text}", doubts + more
-            if terms_trend.finding in ("insufficient", "not-converging"):
-                best *= terms_trend.failure_probability / terms.steps[0].failure_probability
-                cv = math.hypot(cv, terms_trend.cv)
+            best *= terms_trend.failure_probability / terms.steps[0].failure_probability
+            cv = math.hypot(cv, terms_trend.cv)
         elif meshes.steps[0].terms:
             verdict += " The field terms hold all of the variance."
-        spec = self.solver.problem.model_spec
-        names = (
-            [item.name for item in spec.responses if item.sample == "gauss-point"] if spec else []
-        )
-        self.notes += moving_points(meshes, names)
+        self.notes += moving_points(meshes, at_gauss_points) + open_limit(mesh_trend)
         outcome = self.outcome(verdict)
         return replace(
             outcome,

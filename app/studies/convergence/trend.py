@@ -20,17 +20,27 @@ _HIGHEST_ORDER = 4.0
 _STANDARD_ERRORS = 2.0
 
 
-def find_trend(series: Series) -> Trend:
-    """The value that a series leads to, and whether its first step is near enough to that."""
+def find_trend(series: Series, formal_order: int | None = None) -> Trend:
+    """The value that a series leads to, and whether its first step is near enough to that.
+
+    `formal_order` is the one that theory gives for a smooth solution. A lower observed order has
+    two causes that three steps cannot tell apart: a singularity, for which that order is right,
+    or a first step too coarse to show the formal one. The value is then midway between both limits.
+    """
     probabilities = np.array([step.failure_probability for step in series.steps])
     indices = -ndtri(probabilities.clip(1e-300, 1 - 1e-12))
     best, weights = float(probabilities[-1]), np.zeros(len(indices))
     weights[-1] = 1
     order = _observed_order(series, indices)
     extrapolated = order is not None and order >= _LOWEST_ORDER and _is_steady(indices)
+    limits = None
     if order is not None and extrapolated:
         rest = 1 / (2 ** min(order, _HIGHEST_ORDER) - 1)
-        best = float(ndtr(-indices[-1] - rest * (indices[-1] - indices[-2])))
+        ends = [indices[-1] + rest * (indices[-1] - indices[-2])]
+        if formal_order is not None and order < formal_order:
+            ends.append(_two_term_limit(indices[-3:], formal_order))
+            limits = float(ndtr(-max(ends))), float(ndtr(-min(ends)))
+        best = float(ndtr(-np.mean(ends)))
         weights[-3:] = rest**2, -2 * rest * (1 + rest), (1 + rest) ** 2
     weights[0] -= 1
     cv = series.cv(weights)
@@ -40,7 +50,14 @@ def find_trend(series: Series) -> Trend:
         cv=cv,
         order=order,
         extrapolated=extrapolated,
+        limits=limits,
     )
+
+
+def _two_term_limit(indices: Array, order: int) -> float:
+    """The limit of three steps whose error is a h^order + b h^(order + 1)."""
+    sizes = np.array([[4.0], [2.0], [1.0]])
+    return float(np.linalg.solve(sizes ** [0, order, order + 1], indices)[0])
 
 
 def _observed_order(series: Series, indices: Array) -> float | None:

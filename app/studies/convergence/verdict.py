@@ -53,7 +53,7 @@ def _effect(series: Series, trend: Trend, last: str) -> str:
     base, best = series.steps[0].failure_probability, trend.failure_probability
     ratio = max(best, base) / max(min(best, base), 1e-300)
     amount = f"a factor of {ratio:.3g}" if ratio >= 2 else f"{abs(best / base - 1):.1%}"
-    source = f"extrapolated with order {trend.order:.1f}" if trend.extrapolated else f"on {last}"
+    source = f"extrapolated; order {trend.order:.1f}" if trend.extrapolated else f"on {last}"
     verb = "raises" if best > base else "lowers"
     return f"{verb} pf by {amount}, from {base:.3g} to {best:.3g} ({source})"
 
@@ -63,7 +63,8 @@ def _mesh_advice(series: Series, trend: Trend) -> str:
     off = [abs(step.failure_probability / trend.failure_probability - 1) for step in series.steps]
     for index in range(1, len(off) - (0 if trend.extrapolated else 1)):
         if max(off[index:]) <= TOLERANCE:
-            return f" With --set mesh.refine={series.steps[index].refine} it is within {TOLERANCE:.0%}."
+            refine = series.steps[index].refine
+            return f" With --set mesh.refine={refine} it is within {TOLERANCE:.0%}."
     return " No mesh that was tried is known to be fine enough: try more --refinements."
 
 
@@ -72,8 +73,19 @@ def moving_points(series: Series, gauss_points: list[str]) -> list[str]:
     first, last = series.steps[0].read_points, series.steps[-1].read_points
     return [
         f"The Gauss point at which {name} is read moves with the mesh, from "
-        f"{format_point(np.array(first[name]))} to {format_point(np.array(last[name]))}, and pf moves with it. Remove "
-        '`sample = "gauss-point"` to read it at one place.'
+        f"{format_point(np.array(first[name]))} to {format_point(np.array(last[name]))}, and pf "
+        'moves with it. Remove `sample = "gauss-point"` to read it at one place.'
         for name in first
         if name in gauss_points and first[name] != last[name]
+    ]
+
+
+def open_limit(trend: Trend) -> list[str]:
+    """A note if the order of convergence leaves the limit open by enough to matter."""
+    if trend.limits is None or trend.limits[1] < (1 + TOLERANCE / 2) * trend.limits[0]:
+        return []
+    return [
+        f"The observed order, {trend.order:.1f}, is below the element's. The meshes' limit is "
+        f"between {trend.limits[0]:.3g} and {trend.limits[1]:.3g}, and the middle is given. More "
+        "--refinements narrow that."
     ]

@@ -28,6 +28,18 @@ def test_the_order_and_the_limit_are_recovered(order, count):
 
 
 @pytest.mark.parametrize(
+    "errors",
+    [lambda h: 0.3 * h**2 - 0.15 * h**3, lambda h: 0.15 * h**1.2],
+    ids=["a coarse start", "a singularity"],
+)
+def test_below_the_formal_order_the_limits_hold_either_cause(errors):
+    trend = find_trend(series(3 - errors(0.5 ** np.arange(3))), formal_order=2)
+    low, high = trend.limits
+    assert low < trend.failure_probability < high < 1.2 * low
+    assert min(abs(low / norm.sf(3) - 1), abs(high / norm.sf(3) - 1)) < 1e-9
+
+
+@pytest.mark.parametrize(
     ("indices", "noise", "finding"),
     [
         ([4, 3.5, 2.8], 1e-4, "not-converging"),
