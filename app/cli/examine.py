@@ -45,7 +45,7 @@ def check(
     ranks_per_solve: options.RanksPerSolve = 1,
     json: options.Json = False,
 ) -> Exit:
-    """Validate a problem, list its mesh groups and inputs, and test its gradient."""
+    """Validate a problem, list its parts, and test its gradient."""
     from app.studies.examination import check_problem
 
     with open_terminal(json_output=json) as terminal:

@@ -75,8 +75,8 @@ def trace(axes: "Axes", view: View, edges: Indices, **style: Any) -> None:
 def tag(axes: "Axes", text: str, at: Array, away: Array, colour: str, taken: list[Array]) -> None:
     """Label the point `at`, on the side `away` if that is clear of the tags in `taken`."""
     figure = axes.figure
-    start = axes.transData.transform(at) * 72 / figure.dpi
-    corner = figure.bbox.size * 72 / figure.dpi
+    start = np.asarray(axes.transData.transform(at)) * 72 / figure.dpi
+    corner = np.asarray(figure.bbox.size) * 72 / figure.dpi
     angles = np.arctan2(away[1], away[0]) + np.radians([40, -40, 0, 90, -90, 135, -135, 180])
     offsets = np.concatenate(
         [reach * np.column_stack([np.cos(angles), np.sin(angles)]) for reach in (24, 42)]

@@ -25,7 +25,7 @@ _MOST_RUNS = 200
 
 def run_page(result: Result, scene: Scene, files: Sequence[str]) -> str:
     """The page of one run. `files` names those that lie beside it."""
-    stage = scene.part and Stage(scene, scene.part)
+    stage = Stage(scene, scene.part) if scene.part else None
     sections = {
         "The model": [
             *(mesh_blocks(stage) if stage else ()),

@@ -15,9 +15,8 @@ from app.support.text import printable
 
 def write_paraview(folder: Path, part: Part, scene: Scene) -> list[str]:
     """Write the scene's files, remove those of an earlier scene, and return the names."""
-    files = {f"mode-{number}.vtu": {} for number in range(1, MOST_MODES + 1)} | {
-        f"mode-{state.mode}.vtu": state.values for state in scene.states
-    }
+    files: dict[str, dict[str, Array]] = {f"mode-{n}.vtu": {} for n in range(1, MOST_MODES + 1)}
+    files |= {f"mode-{state.mode}.vtu": state.values for state in scene.states}
     files["directions.vtu"] = {
         f"{name} in direction {number}": values
         for number, direction in enumerate(scene.directions, 1)

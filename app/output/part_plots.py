@@ -1,7 +1,7 @@
 """Pictures of the part: its mesh with its marks, and values on it. A 1D part has no `View`."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -145,19 +145,14 @@ def _draw_mark(axes: "Axes", view: View | None, mark: Mark, taken: list[Array]) 
         # An arrow that pushes ends on the surface, and one that pulls starts there.
         pushes = np.sum(mark.arrows * mark.normals, axis=1)[seen, None] < -1e-6
         tails = anchors - np.where(pushes, arrows, 0)
-        units = {"angles": "xy", "scale_units": "x", "scale": 1, "units": "inches", "width": 0.016}
-        axes.quiver(*tails[moving].T, *arrows[moving].T, color=colour, zorder=4, **units)
+        units: dict[str, Any] = {"angles": "xy", "scale_units": "x", "scale": 1, "units": "inches"}
+        axes.quiver(
+            *tails[moving].T, *arrows[moving].T, color=colour, zorder=4, width=0.016, **units
+        )
     lone = len(mark.anchors) == 1
     if lone or not len(mark.facets):
-        size = 8 if lone else 5
-        style = {
-            "color": colour,
-            "mec": "white",
-            "mew": 0.6,
-            "markersize": size,
-            "zorder": 4 + lone,
-        }
-        axes.plot(*anchors[~moving].T, _SYMBOLS[mark.kind], **style)
+        (x, y), symbol, size = anchors[~moving].T, _SYMBOLS[mark.kind], 8 if lone else 5
+        axes.plot(x, y, symbol, color=colour, mec="white", mew=0.6, ms=size, zorder=4 + lone)
     away = normals[0] if normals[0].any() and view else np.array([0.0, 1.0])
     tag(axes, mark.tag, anchors[0], away, colour, taken)
 

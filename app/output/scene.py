@@ -82,7 +82,7 @@ def collect_scene(result: Result, assembly: "Assembly | None") -> Scene:
     scene = Scene(
         stamp=stamp_of(result),
         directions=_directions(evidence, assembly),
-        sample_counts=samples and (len(samples.weights), samples.total),
+        sample_counts=(len(samples.weights), samples.total) if samples else None,
         samples=samples,
     )
     if not (assembly and assembly.mesh and assembly.model and assembly.problem.model_spec):

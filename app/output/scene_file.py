@@ -74,7 +74,7 @@ def load_scene(path: Path) -> Scene:
 
 
 def _from_header(header: dict[str, Any]) -> Scene:
-    nested = {
+    nested: dict[str, Any] = {
         "part": header["part"] and Part(**header["part"]),
         "marks": tuple(Mark(**mark) for mark in header["marks"]),
         "states": tuple(State(**state) for state in header["states"]),

@@ -25,6 +25,7 @@ _NO_VALUE = Doubt(
     "no-value",
     "g has no value at the median inputs: the solve failed, or a formula is undefined there.",
 )
+_NOTHING_RANDOM = "Nothing is random. To get a probability, add a variable or a field."
 _ALREADY_FAILS = (
     "g <= 0 at the median inputs, where the part thus fails. If that is not meant, check the sign "
     "of g and the units."
@@ -43,6 +44,8 @@ def check_problem(problem: "Problem", *, seed: int = 0, ranks_per_solve: int = 1
         document = _median(assembly, outputs)
         error = gradient_error(replace(outputs, value=lambda u: outputs.value(u)[:, 0]), seed)
         doubts = _gradient_doubts(error)
+        if not assembly.dimension:
+            document["notes"].append(_NOTHING_RANDOM)
         return document | {
             **_describe_mesh(assembly),
             "inputs": _describe_inputs(assembly),
@@ -69,6 +72,8 @@ def _with_model(
         built.append(assembly)
         if tight and assembly.model:
             assembly.model.set_tolerance(_TIGHT_TOLERANCE)
+        if not assembly.dimension:  # A limit state has at least one coordinate.
+            return LimitState(1, lambda points: assembly.outputs(points[:, :0]), np.zeros_like)
         return replace(assembly.limit_state, value=assembly.outputs)
 
     document = world().run(
@@ -79,7 +84,7 @@ def _with_model(
 
 
 def _median(assembly: "Assembly", outputs: LimitState) -> Document:
-    g, *responses = outputs.value(np.zeros((1, assembly.dimension)))[0]
+    g, *responses = outputs.value(np.zeros((1, outputs.dimension)))[0]
     model = assembly.model
     return plain(
         {

@@ -52,7 +52,7 @@ def typical_failure(failures: Sequence[Failures], estimate: Estimate) -> Mode:
     origin for that, as between two modes, it is the most likely of the samples.
     """
     mean, noise = _failed_mean(failures, estimate.basis)
-    length = np.sqrt(max(0.0, mean @ mean - noise.sum()))
+    length = max(0.0, float(mean @ mean - noise.sum())) ** 0.5
     index = -ndtri(estimate.probability)
     if length > index > 0:
         return Mode(1.0, mean * index / length)

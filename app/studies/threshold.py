@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import exprel, log_ndtr
 
 from app.reliability.evidence import Draws, Estimate, Lines
@@ -80,7 +81,7 @@ def _usual_slope(lines: Lines) -> float:
 
 def _curve(
     parts: Sequence[Draws | Lines], levels: Array, estimate: Estimate
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, NDArray[np.bool_]]:
     """At each level: the probability, its cv, and whether the samples support it."""
     assert estimate.probability
     log_scale = np.logaddexp.reduce([log_probability(part) for part in parts])
@@ -142,8 +143,8 @@ def _bend(lines: Lines, median_value: float | None) -> float:
     return max(_LEAST_BEND, parabola, float(exponential))
 
 
-def _around(supported: Array, centre: int) -> slice:
+def _around(supported: NDArray[np.bool_], centre: int) -> slice:
     """The unbroken run of supported levels that holds `centre`."""
-    gaps = np.flatnonzero(~supported.astype(bool))
+    gaps = np.flatnonzero(~supported)
     start = gaps[gaps <= centre].max(initial=-1) + 1
     return slice(start, gaps[gaps >= centre].min(initial=len(supported)))
