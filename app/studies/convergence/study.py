@@ -15,7 +15,7 @@ from app.reliability.methods import Plan
 from app.reliability.result import Doubt
 from app.studies.convergence.outcome import Convergence, Series, Step, Trend
 from app.studies.convergence.steps import Base, Models, Solved, Solver
-from app.studies.convergence.trend import find_trend
+from app.studies.convergence.trend import find_trend, shifted
 from app.studies.convergence.verdict import judge_mesh, judge_terms, moving_points, open_limit
 from app.support.errors import InputError
 
@@ -139,7 +139,7 @@ class _Study:
         return "budget" if "budget" in stops else self.base.result.status
 
     def conclude(self, spec: ModelSpec, meshes: Series, terms: Series | None) -> Convergence:
-        """The best value is the mesh's limit, times the effect of the further terms."""
+        """The best value is the mesh's limit, moved as the further terms move the base."""
         at_gauss_points = [item.name for item in spec.responses if item.sample == "gauss-point"]
         # A stress has the element's order; a point that moves with the cell size has order 1.
         mesh_trend = find_trend(meshes, 1 if at_gauss_points else spec.mesh.order)
@@ -150,7 +150,9 @@ class _Study:
             terms_trend = find_trend(terms)
             text, more = judge_terms(terms, terms_trend)
             verdict, doubts = f"{verdict} {text}", doubts + more
-            best *= terms_trend.failure_probability / terms.steps[0].failure_probability
+            best = shifted(
+                best, terms.steps[0].failure_probability, terms_trend.failure_probability
+            )
             cv = math.hypot(cv, terms_trend.cv)
         elif meshes.steps[0].terms:
             verdict += " The field terms hold all of the variance."
@@ -158,7 +160,7 @@ class _Study:
         outcome = self.outcome(verdict)
         return replace(
             outcome,
-            failure_probability=min(best, 1.0),
+            failure_probability=best,
             cv=None if outcome.cv is None else math.hypot(outcome.cv, cv),
             mesh_trend=mesh_trend,
             terms_trend=terms_trend,

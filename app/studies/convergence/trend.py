@@ -28,7 +28,7 @@ def find_trend(series: Series, formal_order: int | None = None) -> Trend:
     or a first step too coarse to show the formal one. The value is then midway between both limits.
     """
     probabilities = np.array([step.failure_probability for step in series.steps])
-    indices = -ndtri(probabilities.clip(1e-300, 1 - 1e-12))
+    indices = _indices(probabilities)
     best, weights = float(probabilities[-1]), np.zeros(len(indices))
     weights[-1] = 1
     order = _observed_order(series, indices)
@@ -52,6 +52,15 @@ def find_trend(series: Series, formal_order: int | None = None) -> Trend:
         extrapolated=extrapolated,
         limits=limits,
     )
+
+
+def shifted(probability: float, before: float, after: float) -> float:
+    """`probability`, with its reliability index moved as far as that of `before` is to `after`."""
+    return float(ndtr(-_indices(np.array([probability, before, after])) @ [1, -1, 1]))
+
+
+def _indices(probabilities: Array) -> Array:
+    return -ndtri(probabilities.clip(1e-300, 1 - 1e-12))
 
 
 def _two_term_limit(indices: Array, order: int) -> float:
