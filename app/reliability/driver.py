@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from app.reliability.errors import BudgetExhausted, Interrupted, SettingError
-from app.reliability.evidence import Estimate
+from app.reliability.evidence import Draws, Estimate
 from app.reliability.limit_state import LimitState
 from app.reliability.methods import METHODS, Plan
-from app.reliability.result import Calls, Result, Seconds
+from app.reliability.result import Result, Seconds
 from app.reliability.run import MAX_DIFFERENCED_DIMENSION, Observer, Run
 
 Z_95 = 1.959963984540054
@@ -23,7 +23,7 @@ def run_plan(limit_state: LimitState, plan: Plan, observer: Observer | None = No
     _require_gradient(limit_state, plan)
     started = time.perf_counter()
 
-    def one_pass(failed_sign: float, calls: Calls) -> tuple[Run, Estimate]:
+    def one_pass(failed_sign: float, earlier: Run | None = None) -> tuple[Run, Estimate]:
         run = Run(
             limit_state,
             seed=plan.seed,
@@ -31,17 +31,23 @@ def run_plan(limit_state: LimitState, plan: Plan, observer: Observer | None = No
             max_calls=plan.max_calls,
             observer=observer,
             failed_sign=failed_sign,
-            calls=calls,
+            calls=earlier.calls if earlier else None,
+            earlier=earlier,
         )
         return run, _finish(run, plan)
 
-    run, estimate = one_pass(-1.0, Calls())
+    run, estimate = one_pass(-1.0)
     bounds = None
     if run.failed_values:
         lower = Estimate(None, status="interrupted")
         if estimate.status != "interrupted":
-            second, lower = one_pass(1.0, run.calls)
+            second, lower = one_pass(1.0, run)
             run.calls = second.calls
+            if any(doubt.code == "several-crossings" for doubt in second.warnings):
+                # It took all that lies beyond g = 0 for failure, the failed solves included.
+                lower = Estimate(None, status=lower.status)
+        if lower.probability is None:
+            lower = replace(lower, probability=_without_failed_solves(run, estimate))
         bounds = {"failed_as_safe": lower.probability, "failed_as_failure": estimate.probability}
         estimate = _span(run, lower, estimate)
     elif run.calls.failed:
@@ -116,11 +122,24 @@ def _finish(run: Run, plan: Plan) -> Estimate:
     return replace(estimate, probability=probability, cv=cv, interval=interval)
 
 
+def _without_failed_solves(run: Run, estimate: Estimate) -> float | None:
+    """pf with the failed solves as safe, from the samples of the pass that counted them."""
+    draws = [part for part in estimate.parts if isinstance(part, Draws)]
+    if not draws or len(draws) < len(estimate.parts):
+        return None
+    solved = (
+        part.log_weights[(part.values <= 0) & (part.values != run.stand_in)] for part in draws
+    )
+    return sum(float(np.exp(log_weights).sum()) for log_weights in solved)
+
+
 def _span(run: Run, lower: Estimate, upper: Estimate) -> Estimate:
     """Warn of failed solves, and widen the interval to hold both ways of counting them."""
 
     def shown(estimate: Estimate) -> str:
-        value = "unknown" if estimate.probability is None else f"{estimate.probability:.3g}"
+        if estimate.probability is None:
+            return "unknown to this method" if estimate.status == "converged" else "unknown"
+        value = f"{estimate.probability:.3g}"
         return value if estimate.status == "converged" else f"{value} ({estimate.status})"
 
     run.warn(

@@ -20,6 +20,11 @@ def is_flat(values: Array) -> bool:
     return bool(np.ptp(values) <= TIE * np.abs(values).max())
 
 
+def is_mostly_flat(values: Array) -> bool:
+    """Whether g is the same at the middle half of the samples."""
+    return is_flat(np.quantile(values, [0.25, 0.75]))
+
+
 def is_out_of_reach(lows: Sequence[float]) -> bool:
     """Whether a low value of g, one for each level, falls ever more slowly and far short of 0."""
     if len(lows) <= 2 * _WINDOW:
@@ -32,6 +37,6 @@ def warn_of_plateau(run: Run) -> None:
     """Say that nothing showed the way to failure."""
     run.warn(
         "flat",
-        "g had one value at all the points that were tried, so nothing showed the way to failure. "
-        "If g is capped, remove the cap; otherwise try more --samples, or --method mc.",
+        "g had one value at most of the points that were tried, so little showed the way to "
+        "failure. If g is capped, remove the cap; otherwise try more --samples, or --method mc.",
     )

@@ -10,6 +10,7 @@ import numpy as np
 from app.reliability.errors import BudgetExhausted, SettingError
 from app.reliability.evidence import Estimate
 from app.reliability.limit_state import Array, BatchFunction, LimitState
+from app.reliability.replies import Replies
 from app.reliability.result import Calls, Doubt
 
 #: Above this dimension, finite differences cost more than a method that needs no gradient.
@@ -38,6 +39,8 @@ class Run:
 
     So that a run can be resumed and extended, the points that an estimator asks for may depend on
     `rng` and on the values so far. `target_cv` and `remaining` may only decide where it stops.
+
+    A second pass gets the `earlier` one's values for nothing, while it asks for the same points.
     """
 
     def __init__(
@@ -50,11 +53,12 @@ class Run:
         observer: Observer | None = None,
         failed_sign: float = -1.0,
         calls: Calls | None = None,
+        earlier: "Run | None" = None,
     ):
         self.dimension = limit_state.dimension
         self.rng = np.random.default_rng(seed)
         self.target_cv = target_cv
-        self.calls = calls or Calls()
+        self.calls: Calls = calls or Calls()
         self.levels: list[dict[str, Any]] = []
         self.warnings: list[Doubt] = []
         self.notes: list[str] = []
@@ -67,11 +71,18 @@ class Run:
         self._observer = observer
         self._failed_sign = failed_sign
         self._scale: float | None = None
+        self._replies = Replies()
+        self._earlier: Replies = earlier._replies if earlier else Replies()
 
     @property
     def remaining(self) -> int:
-        """The calls that are left under the cap."""
-        return self._max_calls - self.calls.total
+        """The calls that are left under the cap, and those that an earlier pass has paid for."""
+        return self._max_calls - self.calls.total + self._earlier.count
+
+    @property
+    def stand_in(self) -> float:
+        """The value that a failed solve gets. It differs from the model's own by a trace."""
+        return self._failed_sign * (self._scale or 1.0) * (1 + 1e-12)
 
     @property
     def gradient_cost(self) -> int:
@@ -87,9 +98,7 @@ class Run:
         if self._scale is None and sizes.size:
             self._scale = float(np.median(sizes))
         scale = self._scale or 1.0
-        return np.nan_to_num(
-            values, nan=self._failed_sign * scale, posinf=1e6 * scale, neginf=-1e6 * scale
-        )
+        return np.nan_to_num(values, nan=self.stand_in, posinf=1e6 * scale, neginf=-1e6 * scale)
 
     def gradients(self, points: Array) -> Array:
         """The gradients at points of shape (n, d), as one batch. Raises like `values`."""
@@ -139,7 +148,10 @@ class Run:
             self.notes.append(message)
 
     def _raw_values(self, points: Array) -> Array:
+        if (known := self._earlier.take(points)) is not None:
+            return known
         values = self._ask(self._limit_state.value, "value", points, (len(points),))
+        self._replies.add(points, values)
         failed = int(np.isnan(values).sum())
         self.failed_values += failed
         self._count(limit_state=len(points), failed=failed)
@@ -155,7 +167,7 @@ class Run:
     def _ask(
         self, function: BatchFunction, name: str, points: Array, shape: tuple[int, ...]
     ) -> Array:
-        if len(points) > self.remaining:
+        if len(points) > self._max_calls - self.calls.total:
             raise BudgetExhausted
         if not len(points):
             return np.empty(shape)

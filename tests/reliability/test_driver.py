@@ -13,6 +13,7 @@ from app.reliability.errors import SettingError
 from app.reliability.limit_state import LimitState
 from app.reliability.methods import METHODS, make_plan
 from app.reliability.result import Result
+from tests.reliability.models import model, run
 
 
 def counted_plane(dimension, index, with_gradient=True):
@@ -60,6 +61,28 @@ def test_failed_solves_give_both_bounds():
     assert result.failure_probability == result.bounds["failed_as_failure"]
     assert result.interval[0] < result.bounds["failed_as_safe"]
     assert [doubt.code for doubt in result.warnings] == ["failed-solves"]
+
+
+@pytest.mark.parametrize("cap", [5500, 100_000])
+def test_the_second_pass_solves_no_point_twice(cap):
+    asked = []
+
+    def value(points):
+        asked.extend(points[:, 0])
+        return np.where(points[:, 0] < -2, np.nan, 2 - points[:, 0])
+
+    result = run(LimitState(1, value), "mc", max_calls=cap)
+    assert len(set(asked)) == len(asked) == result.calls.limit_state <= cap
+    assert result.calls.failed == np.sum(np.array(asked) < -2)
+    assert result.bounds["failed_as_safe"] == np.mean(np.array(asked) >= 2)
+
+
+def test_with_no_calls_left_the_lower_bound_comes_from_the_first_pass():
+    holed = model(2, lambda a, b: np.where(b > 2.5, np.nan, 2.5 - a))
+    result = run(holed, "subset", max_calls=30_000, target_cv=0.01)
+    assert result.status == "budget"
+    assert result.bounds["failed_as_safe"] == pytest.approx(ndtr(-2.5), rel=6 * result.cv)
+    assert result.bounds["failed_as_failure"] == pytest.approx(2 * ndtr(-2.5), rel=4 * result.cv)
 
 
 def test_the_interval_holds_the_truth_in_95_of_100_lognormal_estimates():

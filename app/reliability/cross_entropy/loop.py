@@ -13,7 +13,13 @@ from app.reliability.cross_entropy.targets import Target
 from app.reliability.errors import BudgetExhausted
 from app.reliability.evidence import DrawLog, Draws, Estimate
 from app.reliability.limit_state import Array
-from app.reliability.progress import FLAT_TRIES, is_flat, is_out_of_reach, warn_of_plateau
+from app.reliability.progress import (
+    FLAT_TRIES,
+    is_flat,
+    is_mostly_flat,
+    is_out_of_reach,
+    warn_of_plateau,
+)
 from app.reliability.run import Run
 from app.reliability.sampling import Tally, sample_to_target
 from app.reliability.weights import effective_size, normalised
@@ -68,7 +74,9 @@ def cross_entropy[T: Target](run: Run, recipe: Recipe[T]) -> Estimate:
         failures += tally.failures
         if target.is_close(level.values):
             break
-        if len(lows) > MOST_LEVELS or (not failures and _is_hopeless(run, level, lows)):
+        if len(lows) > MOST_LEVELS or (not failures and _is_hopeless(level, lows)):
+            if is_mostly_flat(level.values):
+                warn_of_plateau(run)
             if not tally.failures:
                 return (
                     Estimate(None, status="stalled") if failures else tally.estimate("no-failure")
@@ -114,11 +122,9 @@ def _sample_level(run: Run, proposal: SubspaceGaussian, samples: int) -> tuple[L
     return level, tally
 
 
-def _is_hopeless(run: Run, level: Level, lows: list[float]) -> bool:
-    if len(lows) >= FLAT_TRIES and is_flat(np.append(level.values, lows)):
-        warn_of_plateau(run)
-        return True
-    return is_out_of_reach(lows)
+def _is_hopeless(level: Level, lows: list[float]) -> bool:
+    constant = len(lows) >= FLAT_TRIES and is_flat(np.append(level.values, lows))
+    return constant or is_out_of_reach(lows)
 
 
 def _warn_unsettled(run: Run, levels: int) -> None:

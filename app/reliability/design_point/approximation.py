@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, ndtri_exp
 
 from app.reliability.batches import values_at
 from app.reliability.design_point.cells import across, log_own_shares
 from app.reliability.design_point.descent import Tangent
+from app.reliability.design_point.outposts import unexplained
 from app.reliability.design_point.search import Survey
 from app.reliability.evidence import Estimate, Lines, Mode
 from app.reliability.limit_state import Array
@@ -16,7 +17,8 @@ from app.reliability.run import Run
 from app.reliability.weights import log_mean, log_sum, normalised
 
 _PROBES = 12
-_OPPOSITE_MARGIN = 0.3
+#: Another design point is worth a warning if it may add this share to pf.
+_MISSED_SHARE = 0.1
 #: How many coordinates the lines that stand for a tangent plane may take, and how many lines.
 _COORDINATES, _MOST_LINES = 400_000, 400
 
@@ -82,12 +84,12 @@ def check_model(
     """Warn if g at random points of the plane gives a pf that is `factor` away from the model's.
 
     Args:
-        run: Pays for the points, if the cap allows.
+        run: Pays for the points.
         plane: The tangent plane at a design point.
         shifts: From offsets within the plane (n, d): how far beyond it the model puts g = 0.
         factor: The ratio that is tolerated, either way.
     """
-    if run.dimension == 1 or run.remaining < _PROBES * (1 + run.gradient_cost):
+    if run.dimension == 1:
         return
     offsets = across(run.rng.standard_normal((_PROBES, run.dimension)), plane.direction)
     actual = values_at(run, plane.point + offsets) / plane.steepness
@@ -102,21 +104,21 @@ def check_model(
         )
 
 
-def check_opposite(run: Run, planes: Sequence[Tangent]) -> None:
-    """Warn if g also changes sign opposite the nearest design point, where none was found."""
-    nearest = planes[0]
-    opposite = -(nearest.index + np.copysign(_OPPOSITE_MARGIN, nearest.index)) * nearest.direction
-    if not run.remaining or any(
-        opposite @ plane.direction > 0.9 * plane.index for plane in planes[1:]
-    ):
-        return
-    with run.probing():
-        fails = run.values(opposite[None])[0] <= 0
-    if fails == (nearest.index >= 0):
+def check_elsewhere(run: Run, planes: Sequence[Tangent]) -> None:
+    """Warn if g changes sign again just beyond the nearest design point, or away from them all."""
+    index = planes[0].index
+    halfway = np.copysign(ndtri_exp(log_ndtr(-abs(index)) - np.log(2)), index)
+    if (run.values(halfway * planes[0].direction[None])[0] <= 0) != (index >= 0):
+        run.warn(
+            "several-crossings",
+            "Just beyond the design point g changes sign again, which the approximation cannot "
+            "count. Use a sampling method such as is.",
+        )
+    if len(unexplained(run, planes, _MISSED_SHARE)[0]):
         run.warn(
             "missed-region",
-            "g also changes sign on the other side of the origin, so there is another design "
-            "point that matters. Raise `starts`, or use the default icered.",
+            "g also changes sign away from the design points that were found, so another one may "
+            "matter. Raise `starts`, or use the default icered.",
         )
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from app.reliability.design_point.approximation import (
     approximate,
+    check_elsewhere,
     check_model,
-    check_opposite,
     first_order,
     note_limits,
     planes_of,
@@ -35,6 +35,6 @@ def estimate(run: Run, settings: Settings) -> Estimate:
         return without_design_point(run, survey)
     result = approximate(run, survey, first_order(planes))
     run.offer(result)
-    check_opposite(run, planes)
+    check_elsewhere(run, planes)
     check_model(run, planes[0], lambda offsets: np.zeros(len(offsets)), factor=1.5)
     return result

@@ -1,13 +1,15 @@
 """Finding design points: from the origin, and then from further starts in shared batches."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from app.reliability.batches import gradients_at, values_at
 from app.reliability.design_point.descent import Outcome, Request, Tangent, descend
+from app.reliability.design_point.outposts import spread_directions, unexplained
 from app.reliability.limit_state import Array
 from app.reliability.run import Run
 
@@ -22,6 +24,8 @@ _BEYOND = 1.0
 _LEAST_DEVIATION = 1.0
 #: A search that is stuck this near to g = 0 has found a corner or a jump of the surface.
 _NEAR_SURFACE = 0.1
+#: A design point matters if it has this share of the nearest one's probability.
+_LEAST_SHARE = 0.02
 
 
 @dataclass
@@ -51,6 +55,7 @@ class Survey:
 def find_design_points(run: Run, starts: int = 1) -> Survey:
     """Search from the origin, and from `starts - 1` random points around it.
 
+    With more than one start, any failure that a few further points reveal starts a search too.
     Each search that ends is recorded as a level of the run.
     """
     origin = np.zeros((1, run.dimension))
@@ -61,9 +66,11 @@ def find_design_points(run: Run, starts: int = 1) -> Survey:
     if starts > 1:
         radius = abs(survey.found[0].index) + _BEYOND if survey.found else 4.0
         radius = max(radius, _LEAST_DEVIATION * run.dimension**0.5)
-        points = radius * _spread_directions(run.rng, starts - 1, run.dimension)
+        points = radius * spread_directions(run.rng, starts - 1, run.dimension)
         with run.probing():
             search_from(run, survey, points, values_at(run, points))
+        if survey.found and not survey.origin_fails:
+            _complete(run, survey, starts)
     return survey
 
 
@@ -85,6 +92,22 @@ def search_from(run: Run, survey: Survey, points: Array, values: Array) -> None:
             except StopIteration as end:
                 del waiting[search]
                 _record(run, survey, *end.value)
+
+
+def _complete(run: Run, survey: Survey, starts: int) -> None:
+    """Search from any failure that no design point explains, and warn if there seem to be more."""
+    log_probabilities = log_ndtr([-plane.index for plane in survey.found])
+    weighty = np.count_nonzero(log_probabilities > log_probabilities[0] + np.log(_LEAST_SHARE))
+    known = len(survey.found)
+    points, values = unexplained(run, survey.found, _LEAST_SHARE)
+    with run.probing():
+        search_from(run, survey, points, values)
+    if weighty + len(survey.found) - known > max(starts / 2 + 1, 4):
+        run.warn(
+            "many-modes",
+            f"{starts} starts led to {len(survey.found)} design points, so there are probably "
+            "more, and pf may be too low. Raise `starts`, or use subset.",
+        )
 
 
 def _record(run: Run, survey: Survey, outcome: Outcome, end: Tangent) -> None:
@@ -118,14 +141,3 @@ def _escape(run: Run, survey: Survey) -> None:
             search_from(run, survey, mirrored, run.values(mirrored))
         if survey.found or survey.corners:
             return
-
-
-def _spread_directions(rng: np.random.Generator, count: int, dimension: int) -> Array:
-    """Unit vectors in opposite pairs, the pairs at right angles as far as the dimension allows."""
-    pairs = (count + 1) // 2
-    axes: Sequence[Array] = [
-        np.linalg.qr(rng.standard_normal((min(dimension, pairs - done), dimension)).T)[0].T
-        for done in range(0, pairs, dimension)
-    ]
-    half = np.concatenate(axes)
-    return np.stack([half, -half], axis=1).reshape(-1, dimension)[:count]

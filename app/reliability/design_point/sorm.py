@@ -6,8 +6,8 @@ import numpy as np
 
 from app.reliability.design_point.approximation import (
     approximate,
+    check_elsewhere,
     check_model,
-    check_opposite,
     first_order,
     note_limits,
     planes_of,
@@ -26,6 +26,8 @@ from app.reliability.run import Run
 __all__ = ["Settings", "estimate"]
 
 _LARGEST_ERROR = 0.05
+#: At an index times curvature of -1, the surface keeps its distance from the origin.
+_NEARLY_SPHERE = 0.9
 
 
 def estimate(run: Run, settings: Settings) -> Estimate:
@@ -41,7 +43,7 @@ def estimate(run: Run, settings: Settings) -> Estimate:
     beyond = [_second_order(run, plane) for plane in planes]
     result = approximate(run, survey, beyond + log_own_shares(planes))
     run.offer(result)
-    check_opposite(run, planes)
+    check_elsewhere(run, planes)
     check_model(run, planes[0], partial(_shifts, run, planes[0]), factor=1.3)
     return result
 
@@ -53,11 +55,11 @@ def _second_order(run: Run, plane: Tangent) -> float:
 
 
 def _check(run: Run, plane: Tangent, curvatures: Curvatures) -> None:
-    if np.any(plane.index * curvatures.values <= -1):
+    if np.any(plane.index * curvatures.values <= -_NEARLY_SPHERE):
         run.warn(
             "saddle",
-            "The surface g = 0 comes nearer to the origin beside the point that the search found, "
-            "so that is no true design point. Raise `starts`, or use a sampling method.",
+            "Beside the point that the search found, g = 0 is about as near to the origin, or "
+            "nearer, so no paraboloid stands for it. Raise `starts`, or use a sampling method.",
         )
     if curvatures.error > _LARGEST_ERROR:
         run.warn(
