@@ -1,6 +1,7 @@
 """The limit state that an estimator gets: served from the journal, or else by the ranks."""
 
 from collections import deque
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -19,15 +20,28 @@ _KEPT_ROWS, _KEPT_NUMBERS = 200_000, 4_000_000
 class Evaluations:
     """One run's calls to the model, and what is worth remembering of them.
 
+    Args:
+        pool: What makes the solves.
+        journal: Its folder, if the run is stored.
+        failed: Where the inputs of failed solves go.
+        check: Shown the points and outputs that come from the journal.
+
     Attributes:
         stored: How many results the journal held at the start.
         slots: For each batch that was solved, its points or the groups, whichever are more; summed.
         idle_slots: How many of those were groups with no point to solve.
     """
 
-    def __init__(self, pool: Pool, journal: Path | None, failed: FailedSolves):
+    def __init__(
+        self,
+        pool: Pool,
+        journal: Path | None,
+        failed: FailedSolves,
+        check: Callable[[Array, Array], None] | None,
+    ):
         self._pool = pool
         self._failed = failed
+        self._check = check
         self._prefix = next_prefix(journal) if journal else None
         self._replays = load_replays(journal) if journal else {}
         self._outputs: deque[Array] = deque()
@@ -63,7 +77,9 @@ class Evaluations:
 
     def _results(self, job: str, points: Array) -> Array:
         solve = partial(self._solve, job)
-        return self._replays[job].serve(points, solve) if self._replays else solve(points)
+        if not self._replays:
+            return solve(points)
+        return self._replays[job].serve(points, solve, self._check if job == "value" else None)
 
     def _solve(self, job: str, points: Array) -> Array:
         self.slots += max(len(points), self._pool.groups)

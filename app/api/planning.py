@@ -47,10 +47,11 @@ def changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     """One phrase for each key whose value differs."""
 
     def phrase(key: str) -> str:
-        before, after = (repr(side[key]) if key in side else "not set" for side in (old, new))
-        if max(len(before), len(after)) > 30 and _is_digest(old.get(key)):
+        values = old.get(key), new.get(key)
+        if all(str(value).startswith("sha256 ") for value in values):
             return f"the contents of {key} have changed"
-        return f"{key} was {before}, and is now {after}".replace("None", "not set")
+        before, after = ("not set" if value is None else repr(value) for value in values)
+        return f"{key} was {before}, and is now {after}"
 
     return [phrase(key) for key in {**old, **new} if old.get(key) != new.get(key)]
 
@@ -65,10 +66,6 @@ def refuse(request: Request, reasons: list[str]) -> None:
             "run, give another --output.",
             file=request.output,
         )
-
-
-def _is_digest(value: object) -> bool:
-    return isinstance(value, str) and not value.rpartition(":")[2].strip("0123456789abcdef")
 
 
 def _resumed_plan(request: Request, stored: Manifest) -> tuple[Plan, list[str]]:

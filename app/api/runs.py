@@ -11,6 +11,7 @@ from app.api.provenance import versions
 from app.api.repeats import summarise_runs
 from app.api.reporting import add_overview, add_report, describe_error
 from app.api.session import Session, open_session
+from app.api.spot_check import SpotCheck
 from app.execution.pool import Pool
 from app.output.folder import FAILED_SOLVES, JOURNAL, seed_folder
 from app.reliability.driver import run_plan
@@ -22,10 +23,6 @@ from app.support.errors import InputError
 if TYPE_CHECKING:
     from app.problem import Assembly
 
-_SAMPLING_ONLY = (
-    "The interval covers sampling error only. For the error of the mesh and of the fields' "
-    "truncation, run `python -m app converge`."
-)
 #: Above this share of their turns without a sample, the ranks are too many for the batches.
 _IDLE_SHARE = 0.2
 
@@ -91,7 +88,8 @@ def _estimate(session: Session, built: Built) -> Result:
     request, assembly, path = session.request, built.assembly, session.request.output
     to_variables = assembly.inputs.variable_values if assembly else None
     failed = FailedSolves(path / FAILED_SOLVES if path else None, to_variables)
-    evaluations = Evaluations(built.pool, path / JOURNAL if path else None, failed)
+    check = SpotCheck(request, built.pool) if request.has_mesh else None
+    evaluations = Evaluations(built.pool, path / JOURNAL if path else None, failed, check)
     if evaluations.stored:
         request.announce(f"Resuming {path}: {evaluations.stored:,} calls are stored.")
     setup = time.perf_counter() - session.started
@@ -113,7 +111,7 @@ def _estimate(session: Session, built: Built) -> Result:
             *failed.notes(),
             *session.notes,
             *_idle_notes(session, evaluations, built.pool.groups),
-            *([_SAMPLING_ONLY] if request.has_mesh else ()),
+            *(_mesh_notes(result) if request.has_mesh else ()),
         ],
         seconds=Seconds(setup, result.seconds.estimate),
         problem=session.problem,
@@ -124,6 +122,16 @@ def _estimate(session: Session, built: Built) -> Result:
     except Exception as error:  # Hours of solves must not be lost to an extra.
         note = f"The importance and sensitivities could not be computed: {describe_error(error)}."
         return replace(result, notes=[*result.notes, note])
+
+
+def _mesh_notes(result: Result) -> list[str]:
+    if result.failure_probability is None:
+        return []
+    scope = "The interval covers sampling error only. " if result.interval else ""
+    return [
+        f"{scope}For the error of the mesh and of the fields' truncation, run "
+        "`python -m app converge`."
+    ]
 
 
 def _idle_notes(session: Session, evaluations: Evaluations, groups: int) -> list[str]:

@@ -38,14 +38,24 @@ class Replay:
         self._spent = np.zeros(len(keys), dtype=bool)
         self.left = len(keys)
 
-    def serve(self, points: Array, solve: Callable[[Array], Array]) -> Array:
-        """The results (n, k) at `points` (n, d): the stored ones, and from `solve` the others."""
+    def serve(
+        self,
+        points: Array,
+        solve: Callable[[Array], Array],
+        check: Callable[[Array, Array], None] | None = None,
+    ) -> Array:
+        """The results (n, k) at `points` (n, d): the stored ones, and from `solve` the others.
+
+        Before anything is solved, `check` is shown the stored points and their results.
+        """
         found = self._match(keys_of(points)) if self.left else np.empty(0, dtype=np.intp)
         stored = found >= 0
         if not stored.any():
             return solve(points)
         rows = self._read(self._entries[found[stored]])
         self.left -= len(rows)
+        if check:
+            check(points[stored], rows)
         results = np.empty((len(points), rows.shape[1]))
         results[stored] = rows
         if not stored.all():

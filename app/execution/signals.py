@@ -13,7 +13,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from app.reliability.errors import Interrupted
-from app.support.errors import InputError
 
 STOPS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 
@@ -109,14 +108,14 @@ def abandoning(numbers: Collection[int] = STOPS, *, repeat: int = 1) -> Iterator
 
 @contextmanager
 def excusing() -> Iterator[None]:
-    """Turn an error into `Interrupted` once a signal has come, unless it is about bad input.
+    """Turn an error into `Interrupted` once a signal has come. A true error comes again on resume.
 
-    A signal to a job also ends the programs that it runs, such as the form compiler.
+    A signal to a job also ends the programs that it runs, such as gmsh and the form compiler.
     """
     try:
         yield
     except Exception as error:
-        if _state.received and not isinstance(error, InputError):
+        if _state.received:
             raise Interrupted("The run was stopped by a signal.") from error
         raise
 

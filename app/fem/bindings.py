@@ -77,7 +77,8 @@ class Bindings:
             if values is None:
                 values = binding.expression.numeric(arguments)
             binding.values[binding.rows] = values.ravel()
-            valid &= binding.limits.lower < values.min() and values.max() < binding.limits.upper
+            limits = binding.limits
+            valid &= bool(limits.lower < values.min() and values.max() < limits.upper)
         return valid
 
     def gradient(self, sample: Sample) -> dict[str, Array]:

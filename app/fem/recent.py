@@ -11,7 +11,8 @@ _MOST_SOLUTIONS = 256
 _MOST_BYTES = 128 * 2**20
 #: A field's values differ by this much, relatively, when they come from another batch's product.
 _ROUNDING = 1e-13
-_COMPARED_FIRST = 32
+#: So many of the inputs are compared first, and loosely.
+_COMPARED_FIRST, _KEY_ROUNDING = 8, 1e-8
 
 
 class RecentSolutions:
@@ -40,15 +41,16 @@ class RecentSolutions:
     def find(self, sample: Sample) -> Array | None:
         """The solution of this sample, if it is still there."""
         inputs = self._flatten(sample)
-        sizes = {name: np.abs(values) for name, values in sample.items()}
-        slack = _ROUNDING * self._flatten(
-            {name: size + 0.1 * size.max(initial=0) for name, size in sizes.items()}
-        )
-        some = slice(None, None, self._step)
-        differs = (np.abs(self._keys[: self._count] - inputs[some]) > slack[some]).any(axis=1)
+        keys = inputs[:: self._step]
+        gaps = np.abs(self._keys[: self._count] - keys)
+        differs = (gaps > _KEY_ROUNDING * np.abs(keys)).any(axis=1)
         for slot in np.flatnonzero(~differs):
+            sizes = {name: np.abs(values) for name, values in sample.items()}
+            slack = _ROUNDING * self._flatten(
+                {name: size + 0.1 * size.max(initial=0) for name, size in sizes.items()}
+            )
             differs[slot] = not (np.abs(self._inputs[slot] - inputs) <= slack).all()
-        found = np.flatnonzero(total(self._comm, differs) == 0)
+        found = np.flatnonzero(total(self._comm, differs.astype(float)) == 0)
         return self._solutions[found[0]] if len(found) else None
 
     def clear(self) -> None:

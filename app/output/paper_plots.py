@@ -39,7 +39,7 @@ def plot_study(name: str, rows: Rows, path: Path) -> Path:
     width = max(6.5, _PANEL_WIDTH * len(grid[0]))
     with drawing(width, 1.1 + _PANEL_HEIGHT * len(grid)) as figure:
         all_axes = figure.subplots(len(grid), len(grid[0]), squeeze=False, sharey="row")
-        entries = {}
+        entries: dict[str, Any] = {}
         for axes_row, cells in zip(all_axes, grid, strict=True):
             for axes, (panel, labels, cell) in zip(axes_row, cells, strict=True):
                 panel(axes, cell)
@@ -163,8 +163,8 @@ def _terms(axes: "Axes", rows: Rows) -> None:
     ):
         terms, pf = _column(part, "terms"), _column(part, "pf") * 1e6
         deviations = pf * _column(part, "observed_cv")
-        style = {"fmt": "o", "color": colour, "capsize": 3, "label": f"{label} ± 1 deviation"}
-        axes.errorbar(terms * shift, pf, deviations, **style)
+        legend = f"{label} ± 1 deviation"
+        axes.errorbar(terms * shift, pf, deviations, fmt="o", color=colour, capsize=3, label=legend)
     axes.plot(terms, _column(part, "reference_pf") * 1e6, "x--", color=BLACK, label="reference")
     axes.set(xscale="log", xlabel="terms of the field", ylabel="mean pf, in millionths")
     axes.set_ylim(bottom=0)

@@ -4,11 +4,13 @@ import hashlib
 import os
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from app.fem.meshes import mesh_files
 from app.fem.spec import ModelSpec
 from app.inputs import RandomInputs
 from app.inputs.field import FieldSpec
@@ -21,10 +23,10 @@ from app.problem.model_tables import read_model
 from app.problem.names import check_names, read_g
 from app.problem.overrides import Overrides, apply_overrides, as_texts
 from app.problem.random_tables import read_fields, read_variables
-from app.problem.reading import read_tables
+from app.problem.reading import parse_toml, read_text
 from app.problem.validation import Location, dotted, normalise, validate
 from app.reliability.limit_state import LimitState
-from app.support.errors import blame
+from app.support.errors import InputError, blame
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -95,8 +97,6 @@ class Problem:
         """The mesh with the files that it includes, and the Python model."""
         if self.model_spec is None:
             return []
-        from app.fem.meshes import mesh_files
-
         python = self.model_spec.python
         return [*mesh_files(self.model_spec.mesh.file), *(python[:1] if python else ())]
 
@@ -135,7 +135,7 @@ class Problem:
         from app.problem.building import assemble_model
 
         fields_spec = (fields_from or self).model_spec or self.model_spec
-        with blame(file=self.path):
+        with _explained(self.path, self.notes):
             return assemble_model(self, self.model_spec, comm, fields_spec)
 
     @cached_property
@@ -165,8 +165,21 @@ def load_problem(path: str | os.PathLike[str], overrides: Overrides = ()) -> Pro
     """
     path = Path(path)
     with blame(file=path):
-        tables, notes = read_tables(path)
-        return _read(path, path.absolute().parent, normalise(tables), tuple(notes), (), overrides)
+        text, notes = read_text(path)
+    with _explained(path, notes):
+        document = normalise(parse_toml(text))
+        return _read(path, path.absolute().parent, document, notes, (), overrides)
+
+
+@contextmanager
+def _explained(path: Path, notes: tuple[str, ...]) -> Iterator[None]:
+    """Give an error the file's name, and what was guessed in reading it, which may be its cause."""
+    try:
+        with blame(file=path):
+            yield
+    except InputError as error:
+        error.message = "\n".join([error.message, *notes])
+        raise
 
 
 def _read(

@@ -1,21 +1,19 @@
 """From the bytes of a problem file, however an editor saved it, to its tables."""
 
-import codecs
 import re
 import tomllib
 import unicodedata
 from pathlib import Path
 from typing import Any
 
+from app.fem.meshes.text import as_unicode, decode
 from app.problem import limits
 from app.problem.formula.syntax import comma_hint
 from app.support.errors import InputError, suggest
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+_CODE_PAGE = (
+    "The problem file is not UTF-8, so it was read as Windows-1252. If its accents look wrong, "
+    "save it as UTF-8."
 )
 _TOKEN = re.compile(
     r"""(?P<key>\b(?i:file|python)[ \t]*=[ \t]*)"(?P<path>[^"\n]+)"
@@ -24,6 +22,11 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _HINTS = (
+    ("^```", "Remove the code fence that was copied with the text."),
+    (
+        r"^(?:\$MeshFormat|\*\w|//)|^\w+\(.*;$",
+        "If this is a mesh, name it in a problem file's [mesh] table.",
+    ),
     ("[\u2018-\u201f]", 'Use plain quotes, ", not typographic ones.'),
     ("[\u2212\u2010-\u2015]", "Write a minus sign as the plain -."),
     (r"[=\[,]\s*[-+]?\.\d|\d\.(?!\d)", "A decimal point needs a digit on each side: 0.5, 5.0."),
@@ -32,15 +35,18 @@ _HINTS = (
 )
 
 
-def read_tables(path: Path) -> tuple[dict[str, Any], list[str]]:
-    """The file's tables, and notes on what was guessed in reading it."""
-    text, notes = _decode(_read_bytes(path))
-    return parse_toml(text), notes
+def read_text(path: Path) -> tuple[str, tuple[str, ...]]:
+    """The file's text, and notes on what was guessed in reading it."""
+    data = _read_bytes(path)
+    text = decode(data)
+    if "\0" in text:
+        raise InputError("is not a text file. Save the problem as plain UTF-8.")
+    return text, (_CODE_PAGE,) if as_unicode(data) is None else ()
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    """TOML, and also accents in bare keys, Windows paths, TRUE, and any line end or space."""
-    text = unicodedata.normalize("NFC", re.sub("\r+\n|\r", "\n", text)).rstrip("\x1a\0")
+    """TOML, and also accents in bare keys, Windows paths, TRUE, and any kind of space."""
+    text = unicodedata.normalize("NFC", text)
     try:
         return tomllib.loads(_TOKEN.sub(_standardise, text))
     except RecursionError:
@@ -67,22 +73,6 @@ def _read_bytes(path: Path) -> bytes:
             "mesh, name it in a problem file's [mesh] table."
         )
     return data
-
-
-def _decode(data: bytes) -> tuple[str, list[str]]:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and data.count(0) > len(data) / 4:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        return data.decode(encoding), []
-    except UnicodeDecodeError:
-        if encoding != "utf-8-sig" or 0 in data.rstrip(b"\0"):
-            raise InputError("is not a text file. Save the problem as plain UTF-8.") from None
-    note = (
-        "The problem file is not UTF-8, so it was read as Windows-1252. If its accents look wrong, "
-        "save it as UTF-8."
-    )
-    return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), [note]
 
 
 def _standardise(token: re.Match[str]) -> str:

@@ -12,7 +12,8 @@ from pydantic_core import ErrorDetails, SchemaValidator, ValidationError
 
 from app.problem.formula.syntax import comma_hint
 from app.problem.schema import PROBLEM, Schema
-from app.support.errors import InputError, suggest
+from app.problem.synonyms import suggest_keyword
+from app.support.errors import InputError
 
 type Location = Sequence[str | int]
 
@@ -37,7 +38,7 @@ def schema_of(key: str | int, container: Schema, location: Location) -> Schema:
         homes = [home for home, keys in _tables(PROBLEM, ()) if key in keys]
         elsewhere = f" '{key}' belongs {' or '.join(homes)}." if homes else ""
         raise InputError(
-            f"is not a known key. {suggest(str(key), container['fields'])}{elsewhere}",
+            f"is not a known key. {suggest_keyword(str(key), container['fields'])}{elsewhere}",
             dotted((*location, key)),
         )
     return container["fields"][key]["schema"]
@@ -77,7 +78,8 @@ def validate(document: dict[str, Any]) -> dict[str, Any]:
 def split_comma_hint(values: Any) -> str:
     """The remedy for a list such as [0,16, 0,18], which decimal commas may have made too long."""
     for whole, digits in pairwise(values if isinstance(values, list | tuple) else ()):
-        if all(isinstance(part, int | float) and part % 1 == 0 for part in (whole, digits)):
+        are_whole = all(isinstance(part, int | float) and part % 1 == 0 for part in (whole, digits))
+        if are_whole and digits > 0:
             return comma_hint(f"{whole:.0f},{digits:.0f}"[:40])
     return ""
 
@@ -94,7 +96,8 @@ def _message(error: ErrorDetails) -> str:
     if error["type"] == "missing":
         return f"is missing. Give {_expected(schema, location)}."
     if error["type"] == "literal_error":
-        return f"{_shown(given)} is not a valid choice. {suggest(str(given), schema['expected'])}"
+        remedy = suggest_keyword(str(given), schema["expected"])
+        return f"{_shown(given)} is not a valid choice. {remedy}"
     remedy = comma_hint(given) if isinstance(given, str) else split_comma_hint(given)
     if isinstance(given, str) and not remedy and "number" in error["msg"]:
         remedy = "Write a plain number, with no quotes or unit."

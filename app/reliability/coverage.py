@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from app.reliability.cross_entropy.gaussian import SubspaceGaussian
 from app.reliability.evidence import Draws, Estimate
-from app.reliability.limit_state import Array
 from app.reliability.run import Run
 from app.reliability.sampling import Proposal, Tally
 from app.reliability.weights import effective_size, log_sum, normalised, pareto_shape
@@ -42,7 +42,7 @@ def scout_all_around(run: Run, probability: float) -> list[Draws]:
     return scout(run, SubspaceGaussian(np.diag(ones), 0 * ones, deviation * ones))
 
 
-def warn_if_missed(run: Run, estimate: Estimate, scouts: Draws, unseen: Array) -> None:
+def warn_if_missed(run: Run, estimate: Estimate, scouts: Draws, unseen: NDArray[np.bool_]) -> None:
     """Warn if failed scouts that the estimate's own samples never came near hold much probability.
 
     Args:

@@ -36,7 +36,10 @@ def large_field(turns: int) -> Iterator[Row]:
     """A field of 1,000 terms on a 3D mesh of 50,000 cells, from empty caches."""
     with tempfile.TemporaryDirectory() as cache:
         found = _child("field", cache=cache)
-    measure = f"Peak memory / 4 GB: 1,000 terms on {found['cells']:,} 3D cells, set up in {found['time']:.0f} s"
+    measure = (
+        f"Peak memory / 4 GB: 1,000 terms on {found['cells']:,} 3D cells, "
+        f"set up in {found['time']:.0f} s"
+    )
     yield ratio_row(measure, [found["memory"]], [4000], "MB", most=1)
 
 

@@ -1,21 +1,13 @@
 """Runs under a real mpirun that are signalled or killed, and resumed on other rank counts."""
 
 import json
-import os
 import random
 import signal
-import subprocess
-import sys
-import time
-from contextlib import contextmanager, suppress
-from pathlib import Path
 
-import psutil
 import pytest
 
-from app.execution.replay import load_replays
+from tests.api.launches import launched, stored, wait_until
 from tests.api.models import Counted, answer
-from tests.conftest import ROOT
 
 OPTIONS = {
     "icered": {"method": "icered", "seed": 3, "target_cv": 0.005},
@@ -24,27 +16,9 @@ OPTIONS = {
 }
 
 
-@contextmanager
 def started(folder, ranks, options, seconds_a_solve):
     arguments = json.dumps({**options, "seconds_a_solve": seconds_a_solve})
-    launcher = [Path(sys.executable).parent / "mpirun", "-n", str(ranks)]
-    process = psutil.Popen(
-        [*launcher, sys.executable, "-m", "tests.api.slow_run", folder, arguments],
-        env={**os.environ, "PYTHONPATH": str(ROOT)},
-        stdin=subprocess.DEVNULL,
-    )
-    try:
-        yield process
-    finally:
-        if process.poll() is None:
-            kill(process)
-
-
-def kill(process):
-    for member in [*process.children(recursive=True)[::-1], process]:
-        with suppress(psutil.NoSuchProcess):
-            member.kill()
-    process.wait()
+    return launched("-m", "tests.api.slow_run", folder, arguments, ranks=ranks)
 
 
 def solves(folder):
@@ -52,15 +26,8 @@ def solves(folder):
     return [line for log in folder.glob("solves-*") for line in log.read_text().split("\n")[:-1]]
 
 
-def stored(folder):
-    return sum(replay.left for replay in load_replays(folder / "run" / "journal").values())
-
-
 def wait_for_solves(folder, count, process):
-    deadline = time.monotonic() + 120
-    while len(solves(folder)) < count and process.poll() is None:
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
+    wait_until(lambda: len(solves(folder)) >= count, process)
 
 
 def finish(folder, ranks, options):
@@ -88,11 +55,11 @@ def test_a_kill_loses_only_the_chunks_under_way(tmp_path, method, kills):
         with started(tmp_path, ranks, options, seconds_a_solve) as process:
             new = max(1, moment - len(set(before)))
             wait_for_solves(tmp_path, len(before) + new, process)
-        lost = len(set(solves(tmp_path))) - stored(tmp_path)
+        lost = len(set(solves(tmp_path))) - stored(tmp_path / "run")
         print(f"{lost * seconds_a_solve:.2f} s of solves are not stored after a kill of {ranks}")
         assert lost * seconds_a_solve <= 3 * 0.25
     assert [answer(result) for result in finish(tmp_path, 4, options)] == [answer(whole)] * 4
-    assert stored(tmp_path) == total
+    assert stored(tmp_path / "run") == total
     assert len(solves(tmp_path)) - total <= kills * 3 * 0.25 / seconds_a_solve
 
 

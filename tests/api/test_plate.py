@@ -1,9 +1,12 @@
 """The plate and a solid under a real mpirun: any number of ranks, and groups of them."""
 
 import json
+import random
+import time
 
 import pytest
 
+from tests.api.launches import launched, stored, wait_until
 from tests.conftest import ROOT
 
 PLATE = ROOT / "problems" / "plate.toml"
@@ -73,6 +76,19 @@ found = [
 if world().is_root:
     print(json.dumps(found))
 """
+MAPPED_MODES = """
+import json, sys
+import numpy as np, psutil
+import app
+from app.execution.ranks import world
+
+model = app.load_problem(sys.argv[1]).limit_state
+world().everywhere(lambda: model.value(np.ones((1, model.dimension))))
+maps = [each for each in psutil.Process().memory_maps() if "/modes/" in each.path]
+sizes = world().everywhere(lambda: [sum(each.rss for each in maps), sum(each.pss for each in maps)])
+if world().is_root:
+    print(json.dumps(sizes))
+"""
 
 
 def run_plate(icered, *options, ranks):
@@ -123,3 +139,32 @@ def test_a_group_writes_the_report_and_one_rank_resumes_its_run(icered, tmp_path
     (tmp_path / "other.geo").write_text((ROOT / "meshes" / "plate.geo").read_text() + "// edited\n")
     refused = icered("run", PLATE, *options, "--set", f'mesh.file="{tmp_path}/other.geo"')
     assert refused.returncode == 2 and "the contents of mesh.file have changed" in refused.stderr
+
+
+def test_ranks_on_a_node_share_one_copy_of_the_modes(python):
+    resident, own_share = python("-c", MAPPED_MODES, PLATE, ranks=2).json
+    assert resident >= 8 * 868 * 4 * 288
+    assert own_share <= 0.51 * resident
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [["--target-cv", 0.004], ["--method", "subset", "--samples", 1000, "--target-cv", 0.5]],
+    ids=["icered", "subset"],
+)
+def test_twenty_kills_do_not_change_the_plates_answer(icered, tmp_path, options):
+    run, chance = tmp_path / "killed", random.Random(1)
+    whole = run_plate(icered, "--no-report", *options, ranks=None)
+    total = whole["calls"]["limit_state"] + whole["calls"]["gradient"]
+    options = ["--no-report", "--output", run, "--resume", *options]
+    for moment in sorted(chance.sample(range(int(0.6 * total)), 20)):
+        ranks, before = chance.choice([None, 2, 3]), stored(run)
+        with launched("-m", "app.plate", "--seed", 1, *options, ranks=ranks) as process:
+            if moment > before:
+                wait_until(lambda moment=moment: stored(run) >= moment, process)
+            else:  # During the set-up or the replay.
+                time.sleep(chance.uniform(0, whole["seconds"]["setup"]))
+        print(f"Killed {ranks or 1} ranks with {stored(run)} of {total} calls stored.")
+    assert_same(run_plate(icered, *options, ranks=4), whole)
+    assert stored(run) == total

@@ -181,7 +181,7 @@ def test_a_formula_can_only_compute(text):
         ("A + 1", "Did you mean 'a'"),
         ("a or b", r"min\(a, b\)"),
         ("v", "vector of 4"),
-        ("v[4]", "from 0 to 3"),
+        ("v[4]", "only 0 to 3"),
         ("sum(v[1:9])", "past the end"),
         ("sum(v[1:] + v)", "3 and 4 entries"),
         ("v[a]", "whole number"),

@@ -24,6 +24,7 @@ def shouted(text):
 SAVED = {
     **{name: TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
     "cp1252": TEXT.encode("cp1252"),
+    "partly cp1252": TEXT.encode().replace("étiré".encode(), "étiré".encode("cp1252")),
     "marked big-endian": codecs.BOM_UTF16_BE + TEXT.encode("utf-16-be"),
     "crlf": TEXT.replace("\n", "\r\n"),
     "cr": TEXT.replace("\n", "\r"),
@@ -38,7 +39,13 @@ SAVED = {
 def test_encodings_and_line_ends(tmp_path, way):
     problem, clean = load_problem(write(tmp_path, SAVED[way])), load_problem(BLOCK)
     assert (problem.document, problem.fingerprint()) == (clean.document, clean.fingerprint())
-    assert ["Windows-1252" in note for note in problem.notes] == [True] * (way == "cp1252")
+    assert ["Windows-1252" in note for note in problem.notes] == [True] * ("cp1252" in way)
+
+
+def test_an_error_names_the_code_page_that_may_have_caused_it(tmp_path):
+    for old, new in [("résistance", "siła"), ("côté", "ściana")]:
+        text = TEXT.replace(old, new).encode("cp1250", "replace")
+        assert "save it as UTF-8" in refusal(write(tmp_path, text), build=True).message
 
 
 def test_keywords_in_any_letter_case(tmp_path):
@@ -92,6 +99,7 @@ def test_what_is_no_problem_file(tmp_path):
     assert "is a folder" in refusal(tmp_path).message
     assert "over 5 MB" in refusal(write(tmp_path, b" " * (limits.FILE_BYTES + 1))).message
     assert "not a text file" in refusal(write(tmp_path, b"PK\3\4\0\xff\xfe\x80 ...")).message
+    assert "If this is a mesh" in refusal(SAMPLES / "bar.geo").message
     assert refusal(write(tmp_path, "")).key == "failure"
     assert "Did you mean 'problem.toml'" in refusal(tmp_path / "problme.toml").message
 

@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 from dolfinx import la
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from app.fem.builtin.stiffness import Stiffness
@@ -19,6 +20,7 @@ from app.fem.meshes.data import Indices
 from app.fem.sizing import Method, factor_fits
 from app.fem.solvers import (
     DEFAULT_TOLERANCE,
+    FACTOR_TOLERANCE,
     OptionScope,
     blame_options,
     factor_options,
@@ -52,29 +54,43 @@ class _Solver:
 class LinearSolver:
     """Holds the matrix and solves with it. It must be made with the parameters at the median.
 
+    Args:
+        form: The residual.
+        fixed: The prescribed unknowns.
+        method: The kind of preconditioner.
+        spec: The user's settings.
+        varies: Whether samples change the matrix.
+
     Attributes:
         retries: How many solves needed a sturdier solver.
     """
 
-    def __init__(self, form: WeakForm, fixed: Indices, method: Method, spec: SolverSpec):
+    def __init__(
+        self, form: WeakForm, fixed: Indices, method: Method, spec: SolverSpec, *, varies: bool
+    ):
         self._stiffness = Stiffness(form, fixed, dissect=method == "small factor")
         self._matrix = self._stiffness.matrix
         self._comm = form.domain.comm
         self._method = method
         self._chosen = spec.petsc
         self._replaced = any(name.lstrip("-") in ("ksp_type", "pc_type") for name in spec.petsc)
-        self._tolerance = spec.tolerance or DEFAULT_TOLERANCE
+        factored = method != "multigrid" and not self._replaced
+        self._tolerance = spec.tolerance or (FACTOR_TOLERANCE if factored else DEFAULT_TOLERANCE)
         self._dimension = form.domain.whole.dimension
         self._solution, self._right = self._matrix.createVecs()
         self._work = self._right.duplicate()
         rows = self._stiffness.rows
         self._free = np.delete(rows, fixed[fixed < len(rows)])
         self._median_diagonal = self._diagonal()
+        # The iterations grow as the root of the contrast with the median matrix. A factor costs
+        # more of them, the more unknowns there are.
+        self._contrast = max(1.001, np.sqrt(self._matrix.size[0]) / 10 * (self._dimension > 1))
         if self._dimension == 3 or spec.petsc:
             self._attach_free_modes(form)
         self._assembly = 0
         self._solvers: dict[Way, _Solver] = {}
-        self._first: Way = "own" if self._replaced else "shared"
+        self._first: Way = "shared" if varies and not self._replaced else "own"
+        self._guess: PETSc.Vec | None = None
         self._solver(self._first)
         self.retries = 0
 
@@ -84,16 +100,23 @@ class LinearSolver:
         self._assembly += 1
         self._first = "own" if self._replaced or not self._resembles_median() else "shared"
 
-    def solve(self, vector: la.Vector) -> bool:
+    def keep_guess(self) -> None:
+        """Keep the latest solution, which must be the median's, for `solve` to start from."""
+        if not self._chosen and self._solution.norm() > 0:
+            self._guess = self._solution.copy()
+            self._guess.normalize()
+
+    def solve(self, vector: la.Vector, *, guess: bool = False) -> bool:
         """Replace the owned entries of a right-hand side with the solution, if one is found."""
         rows = self._stiffness.rows
-        self._right.array[rows] = self._stiffness.scale * vector.array[: len(rows)]
         ways: list[Way] = ["shared", "own", "pivoting"]
         for way in ways[ways.index(self._first) :]:
             if way == "pivoting" and not self._may_pivot():
                 break
             self.retries += way != self._first
-            if self._attempt(self._solver(way)):
+            self._right.array[rows] = self._stiffness.scale * vector.array[: len(rows)]
+            attempt = self._attempt_from_guess if guess and way == "shared" else self._attempt
+            if attempt(self._solver(way)):
                 vector.array[: len(rows)] = self._solution.array_r[rows]
                 return True
         return False
@@ -117,8 +140,25 @@ class LinearSolver:
             solver.ksp.destroy()
             solver.source.destroy()
             solver.options.close()
-        for made in (self._matrix, self._solution, self._right, self._work):
-            made.destroy()
+        for made in (self._matrix, self._solution, self._right, self._work, self._guess):
+            if made is not None:
+                made.destroy()
+
+    def _attempt_from_guess(self, solver: _Solver) -> bool:
+        """The best multiple of the guess stands for the first iteration, and needs no factor."""
+        if self._guess is None:
+            return self._attempt(solver)
+        self._matrix.mult(self._guess, self._work)
+        load, stiffness = self._guess.dot(self._right), self._guess.dot(self._work)
+        least_energy = load * load / stiffness
+        if not np.isfinite(least_energy):
+            return False
+        self._right.axpy(-load / stiffness, self._work)
+        solver.ksp.setTolerances(atol=self._tolerance * np.sqrt(abs(least_energy)))
+        solved = self._attempt(solver)
+        solver.ksp.setTolerances(atol=0.0)
+        self._solution.axpy(load / stiffness, self._guess)
+        return solved
 
     def _attempt(self, solver: _Solver) -> bool:
         with blame_options(self._chosen):
@@ -175,16 +215,13 @@ class LinearSolver:
         return self._work.array_r[self._free]
 
     def _resembles_median(self) -> bool:
-        """Whether iterating is likely to cost less than a new factor.
-
-        The iterations grow as the root of the contrast with the median matrix. A factor costs
-        more of them, the more unknowns there are.
-        """
+        """Whether iterating is likely to cost less than a new factor."""
         ratios = self._diagonal() / self._median_diagonal
-        extremes = self._comm.allgather((ratios.min(initial=np.inf), ratios.max(initial=0)))
-        least, greatest = min(low for low, _ in extremes), max(high for _, high in extremes)
-        worth = 1.001 if self._dimension == 1 else max(1.001, np.sqrt(self._matrix.size[0]) / 10)
-        return greatest <= worth * least
+        least, greatest = ratios.min(initial=np.inf), ratios.max(initial=0)
+        if self._comm.size > 1:
+            least = self._comm.allreduce(least, MPI.MIN)
+            greatest = self._comm.allreduce(greatest, MPI.MAX)
+        return greatest <= self._contrast * least
 
     def _may_pivot(self) -> bool:
         if "pivoting" in self._solvers:

@@ -11,7 +11,7 @@ from app.fem.builtin.weak_form import WeakForm
 from app.fem.domain import total
 from app.fem.meshes import boundary_distance, locate, nearest_gauss_point, select_any
 from app.fem.meshes.data import format_point
-from app.fem.physics.invariants import measure_values, stress_measures
+from app.fem.physics.invariants import stress_measures
 from app.fem.sites import Nodes, Sites, point_sites, quadrature_sites
 from app.fem.spec import Array, Response
 
@@ -107,7 +107,7 @@ class Gauges:
         reading, rows = self._readings[index], self._rows[index]
         quantity = quantity or reading.quantity
         if quantity in self._measures:
-            values = measure_values(self._measures[quantity], self._tensors[rows])
+            values = self._measures[quantity].values(self._tensors[rows])
         else:
             values = self._values[rows, 0, self._components.index(quantity)]
         sites = reading.sites
@@ -123,7 +123,7 @@ class Gauges:
             shares = weights[index] * reading.sites.weights[active]
             rows = self._rows[index].start + active
             if reading.quantity in self._measures:
-                gradient = self._measures[reading.quantity](self._tensors[rows])
+                gradient = self._measures[reading.quantity].gradients(self._tensors[rows])
                 by_tensors[rows] = shares[:, None] * gradient
             else:
                 by_values[rows, 0, self._components.index(reading.quantity)] = shares

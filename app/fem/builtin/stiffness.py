@@ -24,7 +24,7 @@ class Stiffness:
     the unknown and of the test function. Its coefficients at the quadrature points, the tangents,
     are evaluated from the physics' UFL for a unit modulus and depth, and kept. A sample scales
     them, and one product with the table of the shape functions' derivatives, which all cells
-    share, gives the cells' matrices. That is over ten times as fast as the compiled bilinear form.
+    share, gives the cells' matrices.
 
     Args:
         form: The residual.
@@ -70,7 +70,7 @@ class Stiffness:
         """Fill the matrix. It needs `new_tangents` if a property other than the modulus changed."""
         if new_tangents:
             self._evaluate_tangents()
-        factors = (self._parameters[:, 0] * self._parameters[:, -1])[self._points]
+        factors = (self.scale * self._parameters[:, 0] * self._parameters[:, -1])[self._points]
         _, pairs, *_ = self._tangents.shape
         step = len(self._scaled)
         for start in range(0, len(self._cells), step):
@@ -80,10 +80,12 @@ class Stiffness:
             blocks = self._blocks[start * pairs : (start + step) * pairs]
             np.matmul(scaled.reshape(len(blocks), -1), self._table, blocks)
         self.matrix.setValuesCOO(self._entries, PETSc.InsertMode.INSERT_VALUES)
-        for spring in self._springs:
-            dolfinx.fem.petsc.assemble_matrix(self.matrix, spring)
+        if self._springs:
+            self.matrix.scale(1 / self.scale)
+            for spring in self._springs:
+                dolfinx.fem.petsc.assemble_matrix(self.matrix, spring)
             self.matrix.assemble()
-        self.matrix.scale(self.scale)
+            self.matrix.scale(self.scale)
         self.matrix.setOption(PETSc.Mat.Option.SPD, True)
 
     def _prepare(self, form: WeakForm) -> None:
@@ -110,7 +112,6 @@ class Stiffness:
         largest = np.delete(diagonal.array_r, self.rows[fixed]).max(initial=0)
         diagonal.destroy()
         self.scale = 1 / (comm.allreduce(largest, MPI.MAX) or 1)
-        self._entries[self._blocks.size :] = 1 / self.scale
         self.assemble(new_tangents=False)
 
 
@@ -127,7 +128,9 @@ def _compile_tangent(form: WeakForm, first: int, positions: Array) -> fem.Expres
         unit = np.zeros((size, slots), dtype=int)
         unit[component, slot] = 1
         gradient = ufl.as_matrix(unit[:, 1:].tolist()) * ufl.JacobianInverse(mesh)
-        return physics.strain(ufl.as_vector(unit[:, 0].tolist()), gradient, ufl.SpatialCoordinate(mesh))
+        return physics.strain(
+            ufl.as_vector(unit[:, 0].tolist()), gradient, ufl.SpatialCoordinate(mesh)
+        )
 
     derivatives = range(first, slots)
     strains = {(i, a): strain(i, a) for i in range(size) for a in derivatives}
@@ -136,7 +139,9 @@ def _compile_tangent(form: WeakForm, first: int, positions: Array) -> fem.Expres
         [ufl.dot(strains[i, a], stresses[j, b]) for a in derivatives for b in derivatives]
         for i, j in np.ndindex(size, size)
     ]
-    return compile_expression(abs(ufl.JacobianDeterminant(mesh)) * ufl.as_matrix(tangent), positions)
+    return compile_expression(
+        abs(ufl.JacobianDeterminant(mesh)) * ufl.as_matrix(tangent), positions
+    )
 
 
 def _preallocate(matrix: PETSc.Mat, rows: np.ndarray, diagonal: np.ndarray) -> None:
@@ -156,8 +161,7 @@ def _dissection(cells: np.ndarray) -> Indices:
     graph.setSizes(int(cells.max()) + 1)
     _preallocate(graph, cells.astype(PETSc.IntType)[:, :, None], np.empty(0, PETSc.IntType))
     graph.setValuesCOO(np.ones(cells.size * cells.shape[1]))
-    import os
-    order, columns = graph.getOrdering(os.environ.get("ORD","nd"))
+    order, columns = graph.getOrdering("metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd")
     numbers = np.argsort(order.indices)
     for made in (graph, order, columns):
         made.destroy()

@@ -53,7 +53,9 @@ class BuiltinSystem:
         self._matrix_varies = any(part.stiffens for part in self._random_parts)
         _, *others = physics.properties
         self._tangents_vary = any(
-            is_random(spec, material.properties[name]) for material in spec.materials for name in others
+            is_random(spec, material.properties[name])
+            for material in spec.materials
+            for name in others
         )
         self._work = fem.Function(form.space).x
         self._solve_median(mesh.dimension)
@@ -74,7 +76,7 @@ class BuiltinSystem:
         self._residual(self._form.parts if solution.any() else self._form.loads)
         work.scatter_reverse(la.InsertMode.add)
         work.array[fixed] = 0
-        if not self._solver.solve(work):
+        if not self._solver.solve(work, guess=True):
             return False
         work.scatter_forward()
         work.array[fixed] = 0
@@ -176,7 +178,9 @@ class BuiltinSystem:
     def _solve_median(self, dimension: int) -> None:
         dofmap = self._form.space.dofmap
         method = choose_method(dofmap.index_map.size_global * dofmap.bs, dimension, self._comm.size)
-        self._solver = LinearSolver(self._form, self._supports.fixed, method, self._spec.solver)
+        self._solver = LinearSolver(
+            self._form, self._supports.fixed, method, self._spec.solver, varies=self._matrix_varies
+        )
         self._start = np.zeros_like(self.unknown.x.array)
         if not self.solve():
             raise InputError(
@@ -186,7 +190,9 @@ class BuiltinSystem:
             )
         self.notes += self._solver.notes()
         # A large prescribed value, such as 300 K, would else use up the relative tolerance.
-        if not everywhere(self._comm, not self._supports.values.any()):
+        if everywhere(self._comm, not self._supports.values.any()):
+            self._solver.keep_guess()
+        else:
             self._start = self.unknown.x.array.copy()
 
     def _residual(self, parts: list[Part]) -> Array:

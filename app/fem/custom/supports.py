@@ -35,7 +35,8 @@ def fix(domain: Domain, space: fem.FunctionSpace, value: Any, selection: Selecti
     for dimension, rows in selection:
         cells, numbers, _ = adjacent(domain.whole, dimension, rows)
         own = domain.local[cells] >= 0
-        entities[dimension] = domain.entities(dimension, domain.local[cells[own]], numbers[own])
+        local = domain.local[cells[own]].astype(np.int64)
+        entities[dimension] = domain.entities(dimension, local, numbers[own])
     components = []
     for index, scalar in enumerate(scalars):
         if not scalar.element.interpolation_ident or scalar.ufl_element().discontinuous:

@@ -41,7 +41,8 @@ class CustomSystem:
             name: self._domain.coordinates(self._inputs[name].function_space)
             for name in spec.fields
         }
-        self._median = self._sample = median_sample(spec, self.field_points)
+        self._median = median_sample(spec, self.field_points)
+        self._sample: Sample = self._median
         with blame_script(spec.python[0]):
             self._define(spec, context)
             self._solve_median()

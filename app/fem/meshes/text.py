@@ -43,14 +43,28 @@ def read_bytes(path: Path) -> bytes:
 
 def decode(data: bytes) -> str:
     """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or else the Western Windows page."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
+    text = as_unicode(data)
+    if text is None:  # Line by line, since two editors may each have saved a part.
+        lines = data.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
+        text = "".join(
+            _decoded(line, "utf-8") or line.decode("cp1252", "replace") for line in lines
+        )
     return re.sub("\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def as_unicode(data: bytes) -> str | None:
+    """The text, if it is in one of Unicode's encodings, with or without a byte-order mark."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return _decoded(data, encoding)
+
+
+def _decoded(data: bytes, encoding: str) -> str | None:
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError:
+        return None
 
 
 def label_indices(labels: Indices, wanted: list[Indices], what: str) -> list[Indices]:

@@ -1,19 +1,16 @@
 """Scalar measures of stress tensors, given as rows of xx, yy, zz, xy, xz and yz.
 
-Each is homogeneous of degree one, so it equals the product of the tensor with its own gradient,
-and only the gradients are written here. They come from an eigensolver and not from UFL, because
-the closed form of a 3 x 3 matrix's eigenvalues has no derivative where two are equal, as they are
-under a uniaxial stress.
+The principal stresses come from an eigensolver and not from UFL, because the closed form of a
+3 x 3 matrix's eigenvalues has no derivative where two are equal, as under a uniaxial stress.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from app.fem.spec import Array
-
-type Measure = Callable[[Array], Array]
 
 _COMPONENTS = ("xx", "yy", "zz", "xy", "xz", "yz")
 _MATRIX = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
@@ -23,43 +20,71 @@ _OCCURRENCES = np.array([1, 1, 1, 2, 2, 2])
 _TIE = 1e-8
 
 
+class Measure(Protocol):
+    """A function of stress tensors (p, 6)."""
+
+    def values(self, tensors: Array) -> Array:
+        """Shape (p,)."""
+
+    def gradients(self, tensors: Array) -> Array:
+        """Shape (p, 6)."""
+
+
 def stress_measures(components: Sequence[str]) -> dict[str, Measure]:
-    """The gradient function of each quantity, by its name in a problem file."""
+    """Each quantity, by its name in a problem file."""
     measures: dict[str, Measure] = {
-        f"stress-{name}": partial(component, _COMPONENTS.index(name)) for name in components
+        f"stress-{name}": _Component(_COMPONENTS.index(name)) for name in components
     }
     if components:
-        measures |= {f"principal-stress-{rank}": partial(principal, rank) for rank in (1, 2, 3)}
-        measures["von-mises"] = von_mises
+        measures |= {f"principal-stress-{rank}": _Principal(rank) for rank in (1, 2, 3)}
+        measures["von-mises"] = _VonMises()
     return measures
 
 
-def measure_values(gradient: Measure, tensors: Array) -> Array:
-    """A measure's values, shape (p,)."""
-    return np.einsum("pk,pk->p", gradient(tensors), tensors)
+@dataclass(frozen=True)
+class _Component:
+    index: int
+
+    def values(self, tensors: Array) -> Array:
+        return tensors[:, self.index]
+
+    def gradients(self, tensors: Array) -> Array:
+        return np.broadcast_to(np.eye(6)[self.index], tensors.shape)
 
 
-def component(index: int, tensors: Array) -> Array:
-    """The gradient of one component, shape (p, 6)."""
-    gradient = np.zeros_like(tensors)
-    gradient[:, index] = 1
-    return gradient
+class _VonMises:
+    """Where it is zero, so is its gradient."""
+
+    def values(self, tensors: Array) -> Array:
+        return np.sqrt(_deviator(tensors) ** 2 @ (1.5 * _OCCURRENCES))
+
+    def gradients(self, tensors: Array) -> Array:
+        size = self.values(tensors)[:, None]
+        return 1.5 * _OCCURRENCES * _deviator(tensors) / np.where(size > 0, size, 1)
 
 
-def von_mises(tensors: Array) -> Array:
-    """The gradient of the von Mises stress, shape (p, 6); zero where that stress is."""
-    deviator = tensors.copy()
-    deviator[:, :3] -= tensors[:, :3].mean(axis=1, keepdims=True)
-    deviator[:, :3] -= deviator[:, :3].mean(axis=1, keepdims=True)  # What rounding left.
-    direction = 1.5 * _OCCURRENCES * deviator
-    size = np.sqrt((direction * deviator).sum(axis=1, keepdims=True))
-    return direction / np.where(size > 0, size, 1)
+@dataclass(frozen=True)
+class _Principal:
+    """The `rank`-th greatest. Those that tie share the mean of their gradients."""
+
+    rank: int
+
+    def values(self, tensors: Array) -> Array:
+        if not np.isfinite(tensors).all():  # The eigensolver would raise an error.
+            return np.full(len(tensors), np.nan)
+        return np.linalg.eigvalsh(tensors[:, _MATRIX])[:, -self.rank]
+
+    def gradients(self, tensors: Array) -> Array:
+        values, vectors = np.linalg.eigh(tensors[:, _MATRIX])
+        gaps = np.abs(values - values[:, -self.rank, None])
+        tied = gaps <= _TIE * np.abs(values).max(axis=1, keepdims=True)
+        shares = tied / tied.sum(axis=1, keepdims=True)
+        products = vectors[:, _ROW] * vectors[:, _COLUMN]
+        return _OCCURRENCES * (products @ shares[:, :, None])[:, :, 0]
 
 
-def principal(rank: int, tensors: Array) -> Array:
-    """The gradient of the `rank`-th greatest principal stress; the mean of those that tie."""
-    values, vectors = np.linalg.eigh(tensors[:, _MATRIX])
-    gaps = np.abs(values - values[:, 3 - rank, None])
-    tied = gaps <= _TIE * np.abs(values).max(axis=1, keepdims=True)
-    shares = tied / tied.sum(axis=1, keepdims=True)
-    return _OCCURRENCES * np.einsum("pe,pke->pk", shares, vectors[:, _ROW] * vectors[:, _COLUMN])
+def _deviator(tensors: Array) -> Array:
+    """By differences, so that a pure pressure leaves exactly zero."""
+    normal = tensors[:, :3]
+    differences = (normal - normal[:, [1, 2, 0]]) + (normal - normal[:, [2, 0, 1]])
+    return np.hstack([differences / 3, tensors[:, 3:]])

@@ -195,7 +195,7 @@ class Compiler:
             return combine("slice", (vector,), cut, size=count, is_condition=vector.is_condition)
         index = self._whole(part)
         if not -size <= index < size:
-            raise InputError(f"has the index {index}, but the vector's run from 0 to {size - 1}.")
+            raise InputError(f"has the index {index}, but the vector has only 0 to {size - 1}.")
         return combine("index", (vector,), index % size, is_condition=vector.is_condition)
 
     def _whole(self, node: ast.expr) -> int:

@@ -46,6 +46,8 @@ def estimate(run: Run, settings: Settings) -> Estimate:
         if not search.gained(known):
             break
 
+    if not search.wary:
+        search.probe(wary=True)
     if not search.modes:
         climbed = climbed or climb(run, prior, samples)
         if not climbed.rough:
@@ -81,4 +83,4 @@ def _first_level(run: Run, search: Search, samples: int) -> bool:
     search.start_from(points[chosen], values[chosen], gradients)
     search.follow(points, values, _FIRST_GRADIENTS)
     scattered = len(search.found) > 5 and search.shortfalls(points, values).max() > 1
-    return not scattered and np.mean(values <= 0) <= 0.25
+    return not scattered and bool(np.mean(values <= 0) <= 0.25)

@@ -22,7 +22,7 @@ def fit(old: Gaussian, normals: Array, points: Array, weights: Array) -> Gaussia
         points: Samples, shape (n, d).
         weights: Shape (n,); they add up to 1.
     """
-    size = 1 / (weights @ weights)
+    size = 1 / float(weights @ weights)
     axes = _axes(old, normals, weights @ points, size)
     along = points @ axes.T
     centre = weights @ along

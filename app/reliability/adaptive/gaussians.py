@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from app.reliability.evidence import Indices
 from app.reliability.limit_state import Array
 
 
@@ -97,7 +98,7 @@ def _loosened(deviation: Array | float, directions: Array | int) -> Array:
     return deviation * (1 + 0.7 / np.sqrt(directions))
 
 
-def allot(rng: np.random.Generator, shares: Array, count: int) -> Array:
+def allot(rng: np.random.Generator, shares: Array, count: int) -> Indices:
     """`count` sorted indices into `shares`, each as often as its share says, by a random comb."""
     teeth = (rng.random() + np.arange(count)) / count
     return np.searchsorted(np.cumsum(shares)[:-1], teeth)

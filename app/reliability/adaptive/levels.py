@@ -30,7 +30,7 @@ _ENOUGH, _FITTING_SHARE = 40, 0.2
 #: Where this share of the prior's samples fail, no proposal does much better.
 _COMMON = 0.3
 _LEAST_TO_FIT = 6
-_GRADIENT_BATCH, _MAX_GRADIENTS = 8, 256
+_GRADIENT_BATCH, _GRADIENTS_A_LEVEL, _MAX_GRADIENTS = 8, 64, 256
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def climb(run: Run, proposal: Proposal, samples: int) -> Climb:
         last = Level(points, run.values(points), proposal.mixture)
         if proposal.index is None and np.mean(last.values <= 0) >= _COMMON:
             run.level(stage="fit", samples=drawn, gradients=0, smoothing=0.0, rank=0, components=1)
-            return Climb(proposal, last, average(1.0 * (last.values <= 0)), True)
+            return Climb(proposal, last, average((last.values <= 0).astype(float)), True)
         pool = [*pool[-_POOLED + 1 :], last] if points.size < KEPT_COORDINATES / 2 else [last]
         points, values, log_weights = _pooled(pool)
         terms = np.exp(log_weights + log_indicator(values, 0))
@@ -79,7 +79,7 @@ def climb(run: Run, proposal: Proposal, samples: int) -> Climb:
         previous, smoothing = smoothing, sharpen(values, log_weights, drawn, smoothing)
         log_weights = log_weights + log_indicator(values, smoothing)
         spent = run.calls.total
-        proposal = _refit(run, proposal, points, log_weights)
+        proposal = _refit(run, proposal, points, log_weights, drawn)
         run.level(
             stage="fit",
             samples=drawn,
@@ -115,7 +115,7 @@ def log_indicator(values: Array, smoothing: float) -> Array:
 
 
 def sharpen(values: Array, log_weights: Array, drawn: int, previous: float) -> float:
-    """The next smoothing: 0 if enough samples fail, or else the paper's, for `drawn` new samples."""
+    """The next smoothing: 0 if enough samples fail, or else the paper's for `drawn` samples."""
     if effective_size(log_weights + log_indicator(values, 0)) > min(0.15 * drawn, _ENOUGH):
         return 0.0
     delta = math.sqrt((1 + _DELTA**2) * len(values) / drawn - 1)
@@ -142,8 +142,8 @@ def _pooled(pool: list[Level]) -> tuple[Array, Array, Array]:
     return points, values, -np.logaddexp.reduce(terms, axis=0)
 
 
-def _refit(run: Run, proposal: Proposal, points: Array, log_weights: Array) -> Proposal:
-    """One step of weighted expectation and maximisation, with new gradients."""
+def _refit(run: Run, proposal: Proposal, points: Array, log_weights: Array, new: int) -> Proposal:
+    """One step of expectation and maximisation, with gradients at some of the last `new` points."""
     total = np.logaddexp.reduce(log_weights)
     index = float(-ndtri(np.clip(np.exp(total) / len(points), 1e-300, 0.5)))
     all_weights = proposal.memberships(points) * np.exp(log_weights - total)
@@ -152,7 +152,7 @@ def _refit(run: Run, proposal: Proposal, points: Array, log_weights: Array) -> P
         share = float(weights.sum())
         component = replace(component, share=share)
         if share > 1e-3 and share**2 > _LEAST_TO_FIT * (weights @ weights):
-            normals = _more_normals(run, component, points, weights / share)
+            normals = _more_normals(run, component, points[-new:], weights[-new:] / share)
             gaussian = fit(component.gaussian, normals, points, weights / share)
             component = Component(gaussian, share, normals)
         components.append(component)
@@ -161,13 +161,14 @@ def _refit(run: Run, proposal: Proposal, points: Array, log_weights: Array) -> P
 
 def _more_normals(run: Run, component: Component, points: Array, weights: Array) -> Array:
     """Add unit gradients at points drawn by weight, until the subspace holds a batch."""
-    normals, size = component.normals, 1 / (weights @ weights)
+    normals, weights = component.normals, weights.copy()
     most = int(np.clip(KEPT_COORDINATES // run.dimension // 4, 2 * _GRADIENT_BATCH, _MAX_GRADIENTS))
     most = min(most, 2 * run.dimension + _GRADIENT_BATCH) // math.isqrt(run.gradient_cost)
-    weights = weights.copy()
-    for _ in range(math.ceil(size / _GRADIENT_BATCH)):
+    for _ in range(math.ceil(component.share * _GRADIENTS_A_LEVEL / _GRADIENT_BATCH)):
+        if not weights.sum() > 1e-9:
+            break
         chosen = np.unique(allot(run.rng, weights / weights.sum(), _GRADIENT_BATCH))
-        weights[chosen] *= 1e-9
+        weights[chosen] = 0
         new = unit_rows(-run.gradients(points[chosen]))
         normals = np.vstack([normals, new[new.any(axis=1)]])[-max(most, _GRADIENT_BATCH) :]
         unexplained = (outside(new, informed_axes(normals)) ** 2).sum() / len(new)

@@ -5,11 +5,12 @@ import numpy as np
 from app.reliability.adaptive.bends import Bend, measure_bend
 from app.reliability.adaptive.bundle import Bundle, draw_bundle
 from app.reliability.adaptive.checks import cross_once, fence_holds
+from app.reliability.adaptive.modes import Grouping, grouped
 from app.reliability.adaptive.precision import Average, average
 from app.reliability.adaptive.proposal import evened
 from app.reliability.adaptive.search import Search, masses
 from app.reliability.adaptive.subspace import informed_axes, unit_rows
-from app.reliability.adaptive.summary import listed_modes, with_subspace
+from app.reliability.adaptive.summary import with_subspace
 from app.reliability.evidence import KEPT_COORDINATES, Estimate
 from app.reliability.limit_state import Array
 from app.reliability.run import Run
@@ -20,6 +21,8 @@ _GRADIENTS_A_MODE = 8
 _MAX_SCATTER, _MAX_TERM = 0.9, 7.0
 #: Above this cv of one line, the pilot only serves to fit, since keeping it by its looks is a bias.
 _KEPT_SCATTER = 0.3
+#: A mode that holds less than this share of its plane's probability may hide another beside it.
+_NARROW = 0.75
 
 
 def integrate(run: Run, search: Search) -> Estimate | None:
@@ -35,6 +38,10 @@ def integrate(run: Run, search: Search) -> Estimate | None:
     bends = [bend for bend in measured if bend]
     if len(bends) < len(planes):
         return None
+    if not search.wary and min(bend.gain for bend in bends) < _NARROW:
+        search.probe(wary=True)
+        if len(search.modes) != len(planes):
+            return None
     shift = _typical_shift(bends, pilot)
     if not fence_holds(search, bends, shares, shift):
         return None
@@ -43,14 +50,14 @@ def integrate(run: Run, search: Search) -> Estimate | None:
     if any(len(bend.axes) for bend in bends) or _scatter(pilot.terms) > _KEPT_SCATTER:
         shares = evened(masses(planes) * [bend.gain for bend in bends])
         lines = batch = draw_bundle(run, bends, shares, 24, shift)
-    least = max(_LEAST, 2 * len(planes))
+    least, grouping = max(_LEAST, 2 * len(planes)), grouped(run, planes)
     while _are_even(lines.terms) and cross_once(
         search, bends, batch, max(9, len(batch.roots) // 4)
     ):
         result = average(lines.terms)
         if result.contradicts(search.sampled):
             break
-        estimate = with_subspace(_estimate(bends, lines, result), normals)
+        estimate = with_subspace(_estimate(bends, grouping, lines, result), normals)
         run.offer(estimate)
         drawn = len(lines.roots)
         if drawn >= least and result.cv <= run.target_cv:
@@ -99,10 +106,10 @@ def _are_even(terms: Array) -> bool:
     """Whether the lines agree well enough to be both cheap and safe."""
     if not terms.sum() > 0:
         return False
-    return _scatter(terms) < _MAX_SCATTER and terms.max() < _MAX_TERM * terms.mean()
+    return _scatter(terms) < _MAX_SCATTER and bool(terms.max() < _MAX_TERM * terms.mean())
 
 
-def _estimate(bends: list[Bend], lines: Bundle, result: Average) -> Estimate:
+def _estimate(bends: list[Bend], grouping: Grouping, lines: Bundle, result: Average) -> Estimate:
     terms = lines.terms
     # A root that is off by e changes its line's probability by less than (root + 1) e of itself.
     bias = terms @ (lines.errors * (lines.roots.clip(0, 40) + 1)) / terms.sum()
@@ -112,5 +119,5 @@ def _estimate(bends: list[Bend], lines: Bundle, result: Average) -> Estimate:
         result.cv,
         interval=result.interval(float(bias)),
         parts=lines.parts(bends),
-        modes=listed_modes([bend.plane for bend in bends], by_mode),
+        modes=grouping.listed(by_mode),
     )

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from app.reliability.adaptive.modes import grouped
 from app.reliability.adaptive.precision import average
 from app.reliability.adaptive.proposal import Proposal
 from app.reliability.adaptive.search import Search
-from app.reliability.adaptive.summary import listed_modes, with_subspace
+from app.reliability.adaptive.summary import with_subspace
 from app.reliability.evidence import KEPT_COORDINATES, DrawLog, Estimate
 from app.reliability.limit_state import Array
 
@@ -44,7 +45,7 @@ def sample(search: Search, proposal: Proposal, patience: int | None) -> Sampled:
     """
     run, modes = search.run, search.modes
     log, terms = DrawLog(run.dimension), np.empty(0)
-    by_mode = np.zeros(len(modes))
+    grouping, by_mode = grouped(run, modes), np.zeros(len(modes))
     heaviest = (np.empty((0, run.dimension)), np.empty(0), np.empty(0))
     normals = np.vstack([component.normals for component in proposal.components])[:200]
     blank = with_subspace(Estimate(None), normals)
@@ -70,7 +71,7 @@ def sample(search: Search, proposal: Proposal, patience: int | None) -> Sampled:
             result.cv,
             interval=result.interval(),
             parts=(log.draws(),),
-            modes=listed_modes(modes, by_mode),
+            modes=grouping.listed(by_mode),
             basis=blank.basis,
             eigenvalues=blank.eigenvalues,
         )
@@ -84,7 +85,7 @@ def sample(search: Search, proposal: Proposal, patience: int | None) -> Sampled:
             trouble = "disagreement"
         elif result.cv**2 * log.count > 20 and log.count >= (patience or 0):
             trouble = "no-subspace"
-        if result.cv <= run.target_cv and not (trouble and patience) or (trouble and patience):
+        if (trouble and patience) or result.cv <= run.target_cv:
             return Sampled(estimate, trouble, *heaviest[:2])
 
 

@@ -1,13 +1,16 @@
 """The search for failure modes, those included that are inactive near the origin."""
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from app.reliability.adaptive.descent import Descent, Plane, Visit, descend
+from app.reliability.adaptive.modes import are_joined
 from app.reliability.adaptive.precision import Average
-from app.reliability.evidence import Estimate
+from app.reliability.adaptive.probes import all_around, on_the_flanks, thinned
+from app.reliability.evidence import Estimate, Indices
 from app.reliability.limit_state import Array
 from app.reliability.run import Run
 
@@ -20,9 +23,12 @@ _FARTHEST = 36.0
 _NEGLIGIBLE = 1e-4
 #: The search goes on while a round adds this share of pf.
 _WORTHWHILE = 0.005
-_PROBES = 64
+#: The probes of a round, and of one after g has shown that it is more than one nearly flat mode.
+_PROBES, _WARY_PROBES = 64, 160
+_FLANKS, _FLANK_LEADS = 48, 16
 _LEADS = 8
-_THINNINGS = 8
+#: From this many design points on, the search asks whether they all lie on one round surface.
+_CROWD = 32
 
 
 @dataclass
@@ -35,7 +41,9 @@ class Search:
         sampled: A rough pf from samples, which overrules the planes' once there is one.
         passed: Failed points that descents went through on their way.
         reach: The reliability index up to which probes have looked.
-        possible: False where the origin fails, since every descent would end there.
+        possible: False where design points say nothing: the origin fails, so that every descent
+            would end there, or the failure surface is equally near in a continuum of directions.
+        wary: Whether the last round of probes was a thorough one.
     """
 
     run: Run
@@ -44,6 +52,7 @@ class Search:
     passed: list[Array] = field(default_factory=list)
     reach: float = 0.0
     possible: bool = True
+    wary: bool = False
 
     @property
     def probability(self) -> float:
@@ -88,7 +97,7 @@ class Search:
                 visits = map(Visit.at, points, self.run.values(points), self.run.gradients(points))
             moves = self._advance([(move[0], v) for move, v in zip(moves, visits, strict=True)])
 
-    def follow(self, points: Array, values: Array, count: int = _LEADS) -> Array:
+    def follow(self, points: Array, values: Array, count: int = _LEADS) -> Indices:
         """Descend from up to `count` points that the modes do not explain. Returns which."""
         leads = self._leads(points, values, count if self.possible else 0)
         with self.run.probing():
@@ -98,31 +107,24 @@ class Search:
         self.start_from(starts, values[leads], gradients)
         return leads
 
-    def probe(self) -> None:
-        """Try points of inflated variance where all known modes are safe, until none is new.
+    def probe(self, *, wary: bool = False) -> None:
+        """Try rounds of points of inflated variance, until one leads to no new mode.
 
-        A draw scaled by the reliability index reaches a hidden half-space that matters about one
-        time in six, in any dimension.
+        Rounds are thorough if `wary`, and always once a second mode is known.
         """
         while self.possible and len(self.found) < MAX_MODES:
             known = len(self.found)
-            points = self._probes()
-            with self.run.probing():
-                values = self.run.values(points)
-            count = _LEADS
-            while len(self.found) < MAX_MODES:
-                before = len(self.found)
-                rest = np.setdiff1d(np.arange(len(points)), self.follow(points, values, count))
-                points, values, count = points[rest], values[rest], 2 * count
-                if not self.gained(before):
-                    break
+            self.wary = wary or self.wary or len(self.modes) > 1
+            self._probe_all_around()
+            if self.wary and self.modes:
+                self._probe_flanks()
             if not self.gained(known):
                 return
         if self.possible:
             self.run.warn(
                 "many-modes",
-                f"The search stopped after {MAX_MODES} failure modes. There may be more, and pf may "
-                "be too low. Compare with --method subset.",
+                f"The search stopped after {MAX_MODES} failure modes. There may be more, and pf "
+                "may be too low. Compare with --method subset.",
             )
 
     def gained(self, known: int) -> bool:
@@ -142,20 +144,40 @@ class Search:
         slopes = np.array([plane.slope for plane in planes])[predicted.argmin(axis=0)]
         return (predicted.min(axis=0) - values) / slopes
 
-    def _probes(self) -> Array:
-        rng, reach = self.run.rng, max(self.index, 2.0) + 0.5
+    def _probe_all_around(self) -> None:
+        reach = max(self.index, 2.0) + 0.5
         self.reach = reach if self.probability else 0.0
-        low, high = (0.4 * reach, 1.1 * reach) if self.probability else (1.5, 9.0)
-        half = rng.standard_normal((_PROBES // 2, self.run.dimension))
-        half *= np.linspace(low, high, len(half))[:, None]
-        points = np.vstack([half, -half])
-        for plane in 2 * self.modes:
-            masked = np.flatnonzero(plane.margin(points) < 0.1 * plane.distance)
-            margins = plane.distance * rng.uniform(0.1, 1.0, len(masked))
-            points[masked] += np.outer(plane.margin(points[masked]) - margins, plane.normal)
-        return points
+        count, farthest = (_WARY_PROBES, 1.4) if self.wary else (_PROBES, 1.1)
+        low, high = (0.4 * reach, farthest * reach) if self.probability else (1.5, 9.0)
+        points = all_around(self.run, self.modes, np.linspace(low, high, count // 2))
+        with self.run.probing():
+            values = self.run.values(points)
+        leads = 2 * _LEADS if self.wary else _LEADS
+        while len(self.found) < MAX_MODES:
+            known = len(self.found)
+            rest = np.setdiff1d(np.arange(len(points)), self.follow(points, values, leads))
+            points, values, leads = points[rest], values[rest], 2 * leads
+            if not self.gained(known):
+                return
+            if len(self.found) >= _CROWD and self._is_round():
+                self.found, self.passed, self.possible = [], [], False
 
-    def _leads(self, points: Array, values: Array, count: int) -> Array:
+    def _probe_flanks(self) -> None:
+        points = on_the_flanks(self.run, self.modes, _FLANKS)
+        points = points[[not self._is_known(point) for point in points]]
+        with self.run.probing():
+            values = self.run.values(points)
+            leads = np.flatnonzero(values <= 0)[:_FLANK_LEADS]
+            gradients = self.run.gradients(points[leads])
+        sloped = gradients.any(axis=1)
+        self.start_from(points[leads[sloped]], values[leads[sloped]], gradients[sloped])
+
+    def _is_round(self) -> bool:
+        """Whether no safe gap parts most of the newest design points from each other."""
+        newest = self.found[-_LEADS - 1 :]
+        return sum(are_joined(self.run, list(pairwise(newest)))) > _LEADS / 2
+
+    def _leads(self, points: Array, values: Array, count: int) -> Indices:
         """Take turns: the nearest unexplained failures, and the greatest shortfalls."""
         margins = np.full(len(points), np.inf)
         for plane in self.found:
@@ -196,24 +218,6 @@ class Search:
             if np.linalg.norm(point - along * plane.normal) < min(_SAME, plane.distance):
                 return True
         return False
-
-
-def thinned(run: Run, point: Array) -> Array:
-    """A failed point where g is flat, with the inputs that its failure does not need set to 0."""
-    for _ in range(_THINNINGS):
-        used = run.rng.permutation(np.flatnonzero(point))
-        if len(used) < 2:
-            break
-        groups = np.array_split(used, min(_LEADS, len(used)))
-        trials = np.tile(point, (len(groups), 1))
-        for trial, group in zip(trials, groups, strict=True):
-            trial[group] = 0
-        trials = trials[run.values(trials) <= 0]
-        if not len(trials):
-            break
-        together = np.where(trials.all(axis=0), point, 0.0)
-        point = together if run.values(together[None])[0] <= 0 else trials[0]
-    return point
 
 
 def masses(planes: list[Plane]) -> Array:

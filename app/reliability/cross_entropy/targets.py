@@ -63,7 +63,7 @@ class Thresholded:
         below = values <= self.threshold * (1 - TIE)
         tied = ~below & (values <= self.threshold * (1 + TIE))
         # On a plateau the tied samples say nothing: together they weigh as much as those below.
-        share = min(1.0, max(1, below.sum()) / max(1, tied.sum()))
+        share = min(1.0, max(1, int(below.sum())) / max(1, int(tied.sum())))
         return np.select([below, tied], [0.0, math.log(share)], -np.inf)
 
     def is_close(self, values: Array) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import zip_longest
 
 import numpy as np
+from numpy.typing import NDArray
 
 from app.reliability.coverage import scout_all_around, warn_if_missed
 from app.reliability.errors import BudgetExhausted, Interrupted
@@ -119,7 +120,7 @@ def _joined(passes: list[Draws], samples: int) -> Draws:
     )
 
 
-def _in_new_directions(points: Array, draws: Draws) -> Array:
+def _in_new_directions(points: Array, draws: Draws) -> NDArray[np.bool_]:
     """Which points lie in a direction from the origin that none of the failed samples has."""
     known = draws.points[:: 1 + len(draws.points) // _COMPARED_POINTS]
     half = len(known) // 2

@@ -41,7 +41,11 @@ def linear_cv(bench: Bench) -> list[Row]:
 
 def linear_dimension(bench: Bench) -> list[Row]:
     """CE, iCE and iCEred, all without refinement, as the dimension grows."""
-    methods = {"ce": {"method": "ce"}, "ice": {"method": "ice"}, "icered": _UNREFINED}
+    methods: dict[str, Row] = {
+        "ce": {"method": "ce"},
+        "ice": {"method": "ice"},
+        "icered": _UNREFINED,
+    }
     grid = product(
         methods,
         bench.choose((250, 1000, 2500), (250, 1000)),

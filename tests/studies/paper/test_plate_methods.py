@@ -1,0 +1,56 @@
+"""The methods on the plate, against a separate implementation's figures."""
+
+import pytest
+
+from app.studies.paper.examples import Plate
+from tests.reliability.models import errors_off, mean_and_error, run
+
+PF = 3.575e-6
+
+
+def test_form():
+    result = run(Plate().limit_state(), "form")
+    assert result.reliability_index == pytest.approx(4.469, abs=0.005)
+    assert result.calls.gradient <= 15
+    assert result.warnings == []
+
+
+def test_sorm():
+    result = run(Plate().limit_state(), "sorm")
+    assert result.failure_probability == pytest.approx(PF, rel=0.05)
+    assert result.warnings == []
+
+
+@pytest.mark.parametrize("seeds", [2, pytest.param(20, marks=pytest.mark.slow)])
+def test_line_sampling_takes_at_most_a_hundred_calls(seeds):
+    for seed in range(1, seeds + 1):
+        result = run(Plate().limit_state(), "line", seed)
+        assert (result.status, result.warnings) == ("converged", [])
+        assert result.cv <= 0.05
+        assert result.calls.total <= 100
+        assert errors_off(result, PF) < 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("samples", [100, 250, 500])
+def test_the_preset(samples):
+    results = [run(Plate().limit_state(), "paper", seed, samples=samples) for seed in range(1, 21)]
+    assert mean_and_error(results)[0] == pytest.approx(PF, rel=0.04)
+    if samples == 100:
+        assert sum(result.calls.limit_state for result in results) <= 20 * 2396
+        assert sum(result.calls.gradient for result in results) <= 20 * 675
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("terms", [25, 100, 500])
+def test_the_preset_with_fewer_terms(terms):
+    results = [run(Plate(terms).limit_state(), "paper", seed) for seed in range(1, 11)]
+    assert mean_and_error(results)[0] == pytest.approx(Plate(terms).reference, rel=0.15 / 10**0.5)
+
+
+@pytest.mark.slow
+def test_twenty_passes_of_subset_simulation():
+    options = {"samples": 3000, "target_cv": 10}
+    results = [run(Plate().limit_state(), "subset", seed, **options) for seed in range(1, 21)]
+    mean, error = mean_and_error(results)
+    assert mean == pytest.approx(PF, abs=3 * error)
