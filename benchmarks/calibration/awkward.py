@@ -101,10 +101,6 @@ AWKWARD = [
     _equicorrelated("series_close", 8, 4, 0.9, least),
     _equicorrelated("parallel_2", 2, 3, 0.0, greatest),
     _equicorrelated("parallel_5", 5, 2, 0.2, greatest),
-]
-
-#: Problems that were first run when the method was finished.
-HELD_OUT = [
     case(
         "three_scales",
         3,

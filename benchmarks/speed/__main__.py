@@ -2,14 +2,13 @@
 
 import argparse
 import os
-import re
 import time
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from benchmarks.speed import calls, estimates, peers, scaling
-from benchmarks.speed.timing import ROOT, markdown
+from benchmarks.tables import ROOT, markdown, put_into
 
 GROUPS = {
     "plate": calls.plate,
@@ -54,8 +53,7 @@ def main() -> None:
             )
             arguments.output.write_text(markdown(rows))
     if arguments.docs:
-        tables = re.compile(r"(?<=<!-- measured -->\n).*(?=<!-- end -->)", re.DOTALL)
-        PAGE.write_text(tables.sub(lambda _: markdown(rows), PAGE.read_text()))
+        put_into(PAGE, rows)
     print(f"The tables are in {arguments.output}.")
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from app.problem import Problem
 from benchmarks.speed import cases
 from benchmarks.speed.plain import PlainScript
-from benchmarks.speed.timing import Row, ratio_row, seconds, take_turns
+from benchmarks.speed.timing import ratio_row, seconds, take_turns
+from benchmarks.tables import Row
 
 
 def plate(turns: int) -> Iterator[Row]:

@@ -8,7 +8,8 @@ import numpy as np
 import app
 from benchmarks.speed import cases
 from benchmarks.speed.plain import PlainScript
-from benchmarks.speed.timing import Row, ratio_row, run_python, seconds, spread, take_turns
+from benchmarks.speed.timing import ratio_row, run_python, seconds, spread, take_turns
+from benchmarks.tables import Row
 
 REFERENCE = 3.575e-6
 

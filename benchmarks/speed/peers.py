@@ -7,7 +7,8 @@ import numpy as np
 from benchmarks.speed import cases
 from benchmarks.speed.estimates import tool_row
 from benchmarks.speed.plain import PlainScript
-from benchmarks.speed.timing import Row, seconds
+from benchmarks.speed.timing import seconds
+from benchmarks.tables import Row
 
 TARGET_CV = 0.05
 

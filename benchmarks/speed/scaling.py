@@ -10,7 +10,8 @@ import numpy as np
 
 import app
 from benchmarks.speed import cases
-from benchmarks.speed.timing import Row, ratio_row, run_python, seconds, take_turns
+from benchmarks.speed.timing import ratio_row, run_python, seconds, take_turns
+from benchmarks.tables import Row
 
 
 def unknowns(turns: int) -> Iterator[Row]:

@@ -6,20 +6,11 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-ROOT = Path(__file__).resolve().parents[2]
-
-
-@dataclass(frozen=True)
-class Row:
-    """One line of a table: its cells by column."""
-
-    table: str
-    cells: Mapping[str, str]
+from benchmarks.tables import ROOT, Row
 
 
 def take_turns(jobs: Mapping[str, Callable[[int], float]], turns: int) -> dict[str, np.ndarray]:
@@ -88,13 +79,3 @@ def run_python(*arguments: object, ranks: int = 1, cache: str | None = None) -> 
     if done.returncode not in (0, 3):  # 3: stopped by the cap on calls.
         raise RuntimeError(f"{done.args} failed:\n{done.stderr}")
     return json.loads(done.stdout)
-
-
-def markdown(rows: Sequence[Row]) -> str:
-    """One table for each kind of row."""
-    sections = []
-    for table in dict.fromkeys(row.table for row in rows):
-        lines = [row.cells for row in rows if row.table == table]
-        cells = [list(lines[0]), ["---"] * len(lines[0]), *(line.values() for line in lines)]
-        sections.append(f"### {table}\n\n" + "".join(f"| {' | '.join(c)} |\n" for c in cells))
-    return "\n".join(sections)
