@@ -14,7 +14,7 @@ type Options = Mapping[str, str | int | float | bool]
 
 DEFAULT_TOLERANCE = 1e-8
 #: With a factor as the preconditioner, the norm that is tested is close to the true error.
-FACTOR_TOLERANCE = 1e-5
+FACTOR_TOLERANCE = 1e-7
 
 _PREFIXES = itertools.count()
 

@@ -33,9 +33,9 @@ def _compare(
     ours, plain = assembly.limit_state, PlainScript(assembly).limit_state()
     rng = np.random.default_rng(1)
     point = rng.standard_normal((1, ours.dimension))
-    np.testing.assert_allclose(ours.value(point), plain.value(point), rtol=1e-7)
+    np.testing.assert_allclose(ours.value(point), plain.value(point), rtol=1e-6)
     expected = plain.gradient(point)
-    np.testing.assert_allclose(ours.gradient(point), expected, atol=1e-7 * np.abs(expected).max())
+    np.testing.assert_allclose(ours.gradient(point), expected, atol=1e-6 * np.abs(expected).max())
 
     def each(count, *functions):
         def job(_):

@@ -123,4 +123,5 @@ def test_the_error_falls_with_the_order_plus_one(physics, cell_type, order, elem
     wave = Wave(physics, DIMENSIONS[cell_type])
     cells = (8 if wave.dimension == 3 else 16) // order
     coarse, fine = (wave.error(cell_type, n, order, element) for n in (cells, 2 * cells))
-    assert np.log2(coarse / fine) == pytest.approx(order + 1, abs=0.2)
+    # Theory bounds the error from above. On coarse meshes, its terms of higher order show too.
+    assert order + 0.8 < np.log2(coarse / fine) < order + (1.4 if wave.dimension == 3 else 1.2)

@@ -105,7 +105,13 @@ def follow_lines(
         return None
     feet = _turn(embed(probes.feet) + fresh, old, new)
     guesses = probes.roots + (_indices(planes) - _indices(probes.planes))[modes]
-    ratios = np.exp(log_ndtr(-_roots(run, planes, modes, feet, guesses)) - log_ndtr(-probes.roots))
+    # The modes' borders stay where they were: a line that enters its mode late would else have a
+    # huge ratio.
+    borders = [
+        Tangent(base.index * plane.direction, 0.0, plane.gradient)
+        for base, plane in zip(probes.planes, planes, strict=True)
+    ]
+    ratios = np.exp(log_ndtr(-_roots(run, borders, modes, feet, guesses)) - log_ndtr(-probes.roots))
     ratio = float(probes.weights @ ratios)
     if not 0 < ratio < np.inf:
         return None

@@ -73,8 +73,10 @@ def test_overlapping_modes_that_move_apart_are_each_counted_once():
         return quad(lambda x: norm.pdf(x) * beyond(x), -9, 9, limit=200)[0]
 
     base, other = planes(directions, [3.0, 3.0]), planes(directions, [2.7, 3.2])
-    ratios = np.array([compare(probe(base, seed), other)[0] for seed in range(20)])
-    assert abs(ratios.mean() - exact([2.7, 3.2]) / exact([3, 3])) < 3 * ratios.std() / np.sqrt(20)
+    ratios, errors, _ = np.transpose([compare(probe(base, seed), other) for seed in range(200)])
+    misses = ratios - exact([2.7, 3.2]) / exact([3, 3])
+    assert abs(misses.mean()) < 3 * ratios.std() / np.sqrt(200)
+    assert np.mean(np.abs(misses) < 2 * errors) >= 0.95
     assert ratios.std() < 0.1 * ratios.mean()
 
 
