@@ -74,7 +74,8 @@ def test_the_problem_files_reference_has_every_key_and_its_example_runs(icered, 
 
 
 def keys_of(schema):
-    if isinstance(schema, dict):
-        yield from schema.get("fields", ())
-        for inner in schema.values():
-            yield from keys_of(inner)
+    for key, field in schema.get("fields", {}).items():
+        yield key
+        yield from keys_of(field)
+    for inner in {"schema", "items_schema", "values_schema"} & set(schema):
+        yield from keys_of(schema[inner])
