@@ -209,7 +209,7 @@ def test_a_full_disk_is_one_message_and_the_run_goes_on_elsewhere(icered, tmp_pa
 
 
 def test_idle_ranks_are_named_with_the_options_that_use_them(icered, bar):
-    options = ("--method", "subset", "--samples", 20, "--target-cv", 0.9)
+    options = ("--method", "subset", "--samples", 10, "--target-cv", 0.9)  # One chain.
     notes = icered("run", bar, *options, *STORED, ranks=3).json["notes"]
     assert any("--samples" in note and "--ranks-per-solve" in note for note in notes)
 
