@@ -40,7 +40,7 @@ def run(method: str, case: Case, seed: int) -> Outcome:
         result = METHODS[method](ot, event, model.dimension)
         estimate, cv = result.getProbabilityEstimate(), result.getCoefficientOfVariation()
         half = result.getConfidenceLength(0.95) / 2
-    except (RuntimeError, TypeError, ValueError):
+    except (RuntimeError, TypeError, ValueError, _OverBudgetError):
         return Outcome(0.0, False, np.inf, False, calls)
     return Outcome(
         ratio=estimate / case.probability,
