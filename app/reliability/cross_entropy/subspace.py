@@ -9,6 +9,8 @@ from app.reliability.limit_state import Array
 
 #: Eigenvalues below this share of the largest are round-off.
 _NEGLIGIBLE = 1e-12
+#: Up to this rank the Gram matrix, whose cost grows as the square of the samples, is not formed.
+_LOW_RANK = 8
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ def informed_subspace(rows: Array, epsilon: float, most: int) -> Subspace:
         most: The highest rank allowed. The rank is at least 1, unless H is zero.
     """
     wide = rows.shape[0] < rows.shape[1]
-    factor = _thin_factor(rows @ rows.T if wide else rows.T @ rows)
+    factor = _thin_factor(rows if wide else rows.T)
     eigenvalues, vectors = np.linalg.eigh(factor.T @ factor)
     least = max(_NEGLIGIBLE * eigenvalues.max(initial=0.0), 1e-200)
     eigenvalues = eigenvalues[eigenvalues > least][::-1]
@@ -51,7 +53,21 @@ def with_fixed_signs(basis: Array) -> Array:
     return basis * np.where(basis @ reference < 0, -1.0, 1.0)[:, None]
 
 
-def _thin_factor(gram: Array) -> Array:
-    """L with ``L @ L.T == gram`` and as many columns as its rank, by Cholesky with pivoting."""
+def _thin_factor(rows: Array) -> Array:
+    """L with ``L @ L.T == rows @ rows.T`` and the fewest columns, by Cholesky with pivoting."""
+    left = np.einsum("ij,ij->i", rows, rows)
+    rounding = len(rows) * np.finfo(float).eps * left.max()
+    factor = np.empty((len(rows), 0))
+    while left[pivot := left.argmax()] > rounding:
+        if factor.shape[1] == _LOW_RANK:
+            return _gram_factor(rows @ rows.T)
+        column = (rows @ rows[pivot] - factor @ factor[pivot]) / np.sqrt(left[pivot])
+        factor = np.column_stack([factor, column])
+        left -= column**2
+        left[pivot] = 0
+    return factor
+
+
+def _gram_factor(gram: Array) -> Array:
     triangle, order, rank, _ = dpstrf(gram, lower=True)
     return np.tril(triangle[:, :rank])[np.argsort(order)]
