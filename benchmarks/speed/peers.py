@@ -44,7 +44,9 @@ def _run(ot, script: PlainScript, method) -> tuple[float, int, float, float]:
         return script.gradient(np.array(point))[:, None]
 
     function = ot.PythonFunction(script.dimension, 1, value, gradient=gradient)
-    output = ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(script.dimension)))
+    # With ot.Normal(dimension), FORM spends half a minute on the correlation matrix.
+    inputs = ot.JointDistribution([ot.Normal()] * script.dimension)
+    output = ot.CompositeRandomVector(function, ot.RandomVector(inputs))
     event = ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0)
     time = seconds(lambda: results.append(method(ot, event, script.dimension)))
     return (
@@ -80,8 +82,12 @@ def _importance(ot, event, dimension):
 
 def _lines(ot, event, dimension):
     direction = _design_point(ot, event, dimension).getStandardSpaceDesignPoint()
-    roots = ot.SafeAndSlow(ot.Brent(1e-3, 1e-3, 1e-3, 5), 8, 1.0)
-    return _until_target(ot.LineSampling(event, direction, roots))
+    roots = ot.RiskyAndFast(ot.Brent(1e-3, 1e-3, 1e-3, 10), 8)
+    algorithm = ot.LineSampling(event, direction, roots)
+    # By default it turns towards the nearest root so far, which in 869 dimensions is mostly noise.
+    algorithm.setAdaptiveImportantDirection(False)
+    algorithm.setSearchOppositeDirection(False)
+    return _until_target(algorithm)
 
 
 def _subset(ot, event, dimension):
