@@ -143,9 +143,15 @@ class Assembly:
         inputs = self._model_inputs(points, gaussians)
         responses = np.empty((len(points), 0))
         derivatives: dict[str, Array] = {}
+        # With one response in g, the chain rule can wait, and serve the whole batch at once.
+        used = [name for name in self.response_names if name in self.g.names]
+        unit = np.array([float(name in used) for name in self.response_names])
         if self.model is not None:
-            responses, derivatives = self.model.gradients(inputs, partial(self._weigh, inputs))
+            weigh = (lambda *_: unit) if len(used) == 1 else partial(self._weigh, inputs)
+            responses, derivatives = self.model.gradients(inputs, weigh)
         direct = self.g.partials(inputs | self._named(responses))
+        if len(used) == 1:
+            derivatives = {name: (part.T * direct[used[0]]).T for name, part in derivatives.items()}
         total = derivatives | {
             name: part + derivatives.get(name, 0.0) for name, part in direct.items()
         }
