@@ -23,6 +23,7 @@ class Pace:
     _chunks: int = 0
     _rows: float = 0.0
     _seconds: float = 0.0
+    _uncrowded_seconds: float = 0.0
 
     @property
     def cost(self) -> float:
@@ -30,15 +31,21 @@ class Pace:
         return max(self._seconds / self._rows, 1e-9) if self.seen else _LONGEST_CHUNK
 
     @property
+    def crowding(self) -> float:
+        """How many groups shared a core while the cost was measured."""
+        return self._seconds / self._uncrowded_seconds if self._uncrowded_seconds else 1.0
+
+    @property
     def settled(self) -> bool:
         """Whether the cost rests on more than the first call, which may have compiled forms."""
         return self._chunks > 1
 
-    def add(self, rows: int, seconds: float) -> None:
-        """Take a measurement into account."""
+    def add(self, rows: int, seconds: float, crowding: float = 1.0) -> None:
+        """Take a measurement into account, made with `crowding` groups to a core."""
         kept = 0.5 ** (seconds / _HALF_LIFE) if self.settled else 0.0
         self._rows = kept * self._rows + rows
         self._seconds = kept * self._seconds + seconds
+        self._uncrowded_seconds = kept * self._uncrowded_seconds + seconds / crowding
         self._chunks += 1
         self.seen += rows
 
@@ -53,6 +60,6 @@ class Pace:
 
     def groups_worth(self, rows: int, size: int, cores: int) -> int:
         """How many groups finish a batch of `rows` points, of `size` bytes in all, the soonest."""
-        work = rows * self.cost
+        work = rows * self.cost / self.crowding  # Else too many groups would call for yet more.
         best = math.sqrt(work / (_SECONDS_A_MESSAGE + size * _SECONDS_A_BYTE))
         return max(1, round(min(best, max(cores, work / _LEAST_WORK_WITHOUT_CORE))))

@@ -83,6 +83,7 @@ class Pool:
         groups = min(count, self.groups) if singly else self._groups_for(job, points)
         first = 1 if singly else pace.chunk(count, groups)
         nothing_to_claim = first * groups >= count
+        crowding = max(1.0, groups / layout.cores)
         teams = defaultdict(list)
         for place, leader in enumerate(list(layout.nodes)[:groups]):
             teams[leader if nothing_to_claim else layout.nodes[leader]].append((place, leader))
@@ -94,7 +95,8 @@ class Pool:
             rows = rows[rows < count]
             base = layout.counted.get(layout.nodes[team[0]], 0)
             own_points = points if len(teams) == 1 else points[rows]
-            shares.append((rows, Order(job, own_points, team, first, base, journal, singly)))
+            order = Order(job, own_points, team, first, base, journal, singly, crowding)
+            shares.append((rows, order))
         return shares
 
     def _groups_for(self, job: str, points: NDArray[Any]) -> int:
@@ -137,7 +139,7 @@ class Pool:
         counted[node] = counted.get(node, 0) + reply.claimed
         if reply.rank and reply.cost:
             rows = sum(map(len, reply.chunks.values()))
-            self._worker.paces[job].add(rows, rows * reply.cost)
+            self._worker.paces[job].add(rows, rows * reply.cost, reply.crowding)
 
     def _collect(self, shares: list[tuple[NDArray[np.intp], Order]], count: int) -> NDArray[Any]:
         errors = [

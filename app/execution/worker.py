@@ -33,7 +33,8 @@ class Order:
     """Rows of a batch, for a team of groups on one node.
 
     Member i of the team starts with the i-th chunk of `first` rows. The rest are claimed through
-    the node's counter, which stands at `base` until the first claim.
+    the node's counter, which stands at `base` until the first claim. In this batch,
+    `crowding` groups share a core.
     """
 
     job: str
@@ -43,6 +44,7 @@ class Order:
     base: int = 0
     journal: Path | None = None
     singly: bool = False
+    crowding: float = 1.0
 
 
 @dataclass
@@ -52,12 +54,14 @@ class Reply:
     Attributes:
         chunks: The results, by each chunk's first row in the order.
         cost: The group's seconds for a row, once it knows them.
+        crowding: How many groups shared a core while that was measured.
         claimed: What it added to the node's counter.
     """
 
     rank: int
     chunks: dict[int, NDArray[Any]] = field(default_factory=dict)
     cost: float | None = None
+    crowding: float = 1.0
     claimed: int = 0
     failure: Failure | None = None
 
@@ -116,8 +120,8 @@ class Worker:
             while start < rows and not halted() and not signals.received():
                 started = time.perf_counter()
                 reply.chunks[start] = self._evaluate(order, order.points[start : start + size])
-                pace.add(len(reply.chunks[start]), time.perf_counter() - started)
-                reply.cost = pace.cost if pace.settled else None
+                pace.add(len(reply.chunks[start]), time.perf_counter() - started, order.crowding)
+                reply.cost, reply.crowding = pace.cost if pace.settled else None, pace.crowding
                 size = 1 if order.singly else pace.chunk(rows - taken, members)
                 if members > 1:
                     taken = members * order.first + self.layout.counter.add(size) - order.base

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -64,10 +65,18 @@ def ranks(turns: int) -> Iterator[Row]:
         ]
 
     solves = ("--method", "mc", "--max-calls", 3000)
-    times = take_turns({count: job(count, *solves) for count in (1, 2, 8)}, turns)
+
+    def apart(turn):
+        """Half of the solves in each of two programs that know nothing of each other."""
+        with ThreadPoolExecutor(2) as threads:
+            return max(threads.map(job(1, "--method", "mc", "--max-calls", 1500), [turn] * 2))
+
+    jobs = {count: job(count, *solves) for count in (1, 2, 8)}
+    times = take_turns({**jobs, "apart": apart}, turns)
     yield ratio_row(
         "1 rank / 2 ranks: 3,000 Monte Carlo solves", times[1], times[2], "s", least=1.8
     )
+    yield ratio_row("The machine's limit: 1 rank / 2 separate runs", times[1], times["apart"], "s")
     yield ratio_row("8 ranks / 2 ranks, on 2 cores: the same", times[8], times[2], "s", most=1.3)
     times = take_turns({count: job(count) for count in (2, 8)}, turns)
     yield ratio_row("8 ranks / 2 ranks: the plate's estimate", times[8], times[2], "s", most=1.3)

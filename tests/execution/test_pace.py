@@ -42,3 +42,11 @@ def test_groups_are_used_where_they_save_time():
     assert timed(1e-7).groups_worth(1000, 80_000, cores=8) == 1
     assert timed(1e-3).groups_worth(8, 8 * 7000, cores=2) == 2
     assert timed(60.0).groups_worth(1024, 1024 * 7000, cores=1024) >= 1024
+
+
+def test_waiting_for_a_core_does_not_call_for_more_groups():
+    pace = Pace()
+    for _ in range(20):
+        pace.add(3, 3 * 4 * 2e-3, crowding=4)
+    assert pace.cost > 6e-3
+    assert pace.groups_worth(24, 24 * 7000, cores=2) == 2
