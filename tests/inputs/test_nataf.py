@@ -75,3 +75,13 @@ def test_contradictory_correlations_name_their_variables():
     correlations = tuple(Correlation(tuple(pair), value) for pair, value in pairs.items())
     with pytest.raises(InputError, match="among a, b, c contradict"):
         RandomInputs(dict.fromkeys("abcde", NORMAL), {}, correlations).normal_images(np.eye(5))
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_the_units_do_not_matter(scale):
+    assert normal_correlation(Marginal("normal", scale, scale), NORMAL, 0.5) == pytest.approx(0.5)
+
+
+def test_a_scatter_that_is_lost_in_rounding_is_refused():
+    with pytest.raises(InputError, match="scatters too little"):
+        normal_correlation(Marginal("normal", 1e30, 1), NORMAL, 0.5)
