@@ -154,3 +154,11 @@ def test_each_lines_root_is_found_in_few_calls():
     found = find_roots(state, feet, np.array([1.0, 0.0]), 3.0, -1.0)
     assert found.roots == pytest.approx(3 + 0.1 * feet[:, 1] ** 2, abs=2e-3)
     assert state.calls.total < 4 * len(feet)
+
+
+def test_the_roots_tolerance_does_not_keep_lines_from_a_low_target():
+    bowl = model(2, lambda a, b: (4 + 0.005 * b**2 - a) * np.exp(0.3 * b))
+    result = run(bowl, "line", target_cv=0.001, max_calls=30_000)
+    exact = beyond_paraboloid(4, 0.01, 1)
+    assert result.status == "converged"
+    assert errors_off(result, exact) < 4

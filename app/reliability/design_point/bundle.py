@@ -17,6 +17,9 @@ from app.reliability.limit_state import Array
 from app.reliability.run import Run
 from app.reliability.weights import effective_size, log_mean, log_sum, mean_cv
 
+#: The roots' tolerance, and for how many lines it holds. With a first step as short as that, a
+#: line whose root is near the guess takes two calls.
+_TOLERANCE, _LINES_AT_TOLERANCE = 2e-3, 200
 #: Whenever the lines have doubled, this many are probed for a second crossing.
 _PROBED = 2
 #: The probes beyond a root are this far apart, until only this share of its probability is left.
@@ -123,7 +126,18 @@ class Bundle:
     def _add(self, run: Run, feet: Array, *, probe: bool) -> None:
         plane = self.plane
         entries = cell_entries(self._planes, plane, feet)
-        found = find_roots(run, feet, plane.direction, plane.index, -plane.steepness, lower=entries)
+        # The roots' error must fall with the sampling error, or a low target could never be met.
+        tolerance = _TOLERANCE / math.sqrt(max(1, self.count / _LINES_AT_TOLERANCE))
+        found = find_roots(
+            run,
+            feet,
+            plane.direction,
+            plane.index,
+            -plane.steepness,
+            lower=entries,
+            tolerance=tolerance,
+            first_step=_TOLERANCE,
+        )
         self._roots = np.append(self._roots, found.roots)
         self._errors = np.append(self._errors, found.errors)
         self._slopes = np.append(self._slopes, found.slopes)

@@ -12,8 +12,6 @@ from app.reliability.run import Run
 _REACH = 6.0
 #: A line that fails this far behind the origin fails all along.
 _BEHIND = -6.0
-#: Closer points would give a slope that is mostly the solver's noise.
-_FIRST_STEP = 0.02
 _LONGEST_STEP = 3.0
 #: A secant is believed when its slope is within this factor of the one before.
 _SLOPE_FACTOR = 2.0
@@ -46,6 +44,7 @@ def find_roots(
     *,
     lower: float | Array = -np.inf,
     tolerance: float = 2e-3,
+    first_step: float = 0.02,
 ) -> Crossings:
     """Solve ``g(feet[i] + t * direction) = 0`` by secants, with bisection where they misbehave.
 
@@ -60,11 +59,20 @@ def find_roots(
         slope: The expected dg/dt, which is negative: one number, or one a line.
         lower: The search stays at or above this t: one number, or one a line.
         tolerance: The largest error in t that is accepted.
+        first_step: The least distance between a line's first two points. A short one saves a call
+            where the guess is close, but lets more of the solver's noise into the slope.
     """
     directions = np.broadcast_to(direction, feet.shape)
     columns = (np.broadcast_to(given, len(feet)).tolist() for given in (guess, slope, lower))
     lines = [
-        _Line(max(start, limit), expected, limit, max(start, limit, 0.0) + _REACH, tolerance)
+        _Line(
+            max(start, limit),
+            expected,
+            limit,
+            max(start, limit, 0.0) + _REACH,
+            tolerance,
+            first_step,
+        )
         for start, expected, limit in zip(*columns, strict=True)
     ]
     while unsolved := [index for index, line in enumerate(lines) if line.answer is None]:
@@ -84,6 +92,7 @@ class _Line:
     lower: float
     upper: float
     tolerance: float
+    first_step: float
     safe: float = -np.inf
     failed: float = np.inf
     seen: list[tuple[float, float]] = field(default_factory=list)
@@ -126,8 +135,8 @@ class _Line:
 
     def _choose(self, root: float, steady: bool) -> float:
         here, value = self.seen[-1]
-        if len(self.seen) == 1 and abs(root - here) < _FIRST_STEP:
-            return here + _FIRST_STEP
+        if len(self.seen) == 1 and abs(root - here) < self.first_step:
+            return here + self.first_step
         inside = self.safe < root < self.failed
         if self.failed - self.safe < np.inf:
             promising = len(self.seen) <= 4 or (steady and len(self.seen) % 3)
