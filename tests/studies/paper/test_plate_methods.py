@@ -5,7 +5,7 @@ from functools import cache
 import pytest
 
 from app.studies.paper.examples import Plate
-from tests.reliability.models import errors_off, mean_and_error, run
+from tests.reliability.models import mean_and_error, run
 
 PF = 3.575e-6
 
@@ -23,14 +23,27 @@ def test_sorm():
     assert result.warnings == []
 
 
+@cache
+def line_runs(seeds):
+    model = Plate().limit_state()
+    return [run(model, "line", seed) for seed in range(1, seeds + 1)]
+
+
 @pytest.mark.parametrize("seeds", [2, pytest.param(20, marks=pytest.mark.slow)])
 def test_line_sampling_takes_at_most_a_hundred_calls(seeds):
-    for seed in range(1, seeds + 1):
-        result = run(Plate().limit_state(), "line", seed)
+    results = line_runs(seeds)
+    for result in results:
         assert (result.status, result.warnings) == ("converged", [])
         assert result.cv <= 0.05
         assert result.calls.total <= 100
-        assert errors_off(result, PF) < 4
+    error = sum(result.cv**2 for result in results) ** 0.5 / seeds
+    assert mean_and_error(results)[0] == pytest.approx(PF, rel=3 * error)
+
+
+@pytest.mark.slow
+def test_the_interval_of_line_sampling_holds():
+    held = [result.interval[0] <= PF <= result.interval[1] for result in line_runs(200)]
+    assert sum(held) / 200 >= 0.95 - 3 * (0.95 * 0.05 / 200) ** 0.5
 
 
 @cache
