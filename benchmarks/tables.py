@@ -30,7 +30,7 @@ def put_into(page: Path, rows: Sequence[Row]) -> None:
     """Replace those of a page's tables that the rows belong to. Each follows its own heading."""
     text = page.read_text()
     for table in dict.fromkeys(row.table for row in rows):
-        old = re.search(rf"^### {re.escape(table)}\n\n(\|.*\n)*", text, re.MULTILINE)
+        old = re.search(rf"^### {re.escape(table)}\n(\n(\|.*\n)+)?", text, re.MULTILINE)
         if old is None:
             raise SystemExit(f"{page} has no heading '### {table}'. Add it.")
         text = text.replace(old[0], markdown([row for row in rows if row.table == table]))
