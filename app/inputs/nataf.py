@@ -82,14 +82,13 @@ def _hermite(marginal: Marginal) -> Array:
     nodes, weighted = _hermite_rule()
     coefficients = weighted @ (marginal.from_normal(nodes) - marginal.median)
     coefficients[0] = 0.0
-    largest = np.abs(coefficients).max()
-    if not 0 < largest < math.inf:
+    size = math.hypot(*coefficients)  # A sum of squares could overflow, or vanish.
+    if not 0 < size < math.inf:
         raise InputError(
             "one of these variables scatters too little beside its mean, or too much, for a "
             "correlation to be computed. Check its distribution, or remove this correlation."
         )
-    coefficients /= largest  # Their squares could overflow, or vanish.
-    return coefficients / np.linalg.norm(coefficients)
+    return coefficients / size
 
 
 @cache
