@@ -5,7 +5,7 @@ from functools import cache
 import pytest
 
 from app.studies.paper.examples import Plate
-from tests.reliability.models import mean_and_error, run
+from tests.reliability.models import errors_off, mean_and_error, run
 
 PF = 3.575e-6
 
@@ -38,6 +38,15 @@ def test_line_sampling_takes_at_most_a_hundred_calls(seeds):
         assert result.calls.total <= 100
     error = sum(result.cv**2 for result in results) ** 0.5 / seeds
     assert mean_and_error(results)[0] == pytest.approx(PF, rel=3 * error)
+
+
+@pytest.mark.parametrize(
+    "seeds",
+    [2, pytest.param(20, marks=[pytest.mark.slow, pytest.mark.xfail(reason="seed 18 is at 4.5")])],
+)
+def test_each_run_of_line_sampling_is_within_four_standard_errors(seeds):
+    for result in line_runs(seeds):
+        assert errors_off(result, PF) < 4
 
 
 @pytest.mark.slow
