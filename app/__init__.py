@@ -8,10 +8,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from app.api import estimate, estimate_repeatedly
     from app.problem import Problem, load_problem
     from app.reliability.limit_state import LimitState
     from app.reliability.result import Result
+    from app.runs import estimate, estimate_repeatedly
     from app.support.errors import InputError, RunError
 
 __all__ = [
@@ -31,8 +31,8 @@ _HOMES = {
     "Problem": "app.problem",
     "Result": "app.reliability.result",
     "RunError": "app.support.errors",
-    "estimate": "app.api",
-    "estimate_repeatedly": "app.api",
+    "estimate": "app.runs",
+    "estimate_repeatedly": "app.runs",
     "load_problem": "app.problem",
 }
 

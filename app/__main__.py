@@ -4,8 +4,8 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from app.execution import signals
-from app.execution.environment import prepare
+from app.parallel import signals
+from app.parallel.environment import prepare
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:

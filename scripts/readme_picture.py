@@ -9,12 +9,12 @@ from pathlib import Path
 
 from PIL import Image
 
-from app.output.part_plots import draw_mesh, draw_values
-from app.output.part_sections import Stage
-from app.output.report import SCENE
-from app.output.scene_file import load_scene
-from app.output.style import WIDTH, drawing, render
-from app.output.view import look
+from app.report.part_plots import draw_mesh, draw_values
+from app.report.part_sections import Stage
+from app.report.report import SCENE
+from app.report.scene_file import load_scene
+from app.report.style import WIDTH, drawing, render
+from app.report.view import look
 
 
 def main(folder: Path, target: Path) -> None:

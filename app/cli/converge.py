@@ -31,8 +31,8 @@ def converge(
     json: options.Json = False,
 ) -> Exit:
     """Show how pf moves with the mesh and with the field terms."""
-    from app.api.convergence import converge as make_study
     from app.cli.convergence_table import print_convergence
+    from app.runs.convergence import converge as make_study
 
     with open_terminal(json_output=json) as terminal:
         problem = options.read_problem(problem_file, overrides)

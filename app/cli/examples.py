@@ -10,7 +10,7 @@ import typer
 from app.cli import options
 from app.cli.tables import table
 from app.cli.terminal import open_terminal
-from app.execution.ranks import world
+from app.parallel.ranks import world
 from app.support.bundled import bundled_problems
 from app.support.errors import InputError, suggest
 

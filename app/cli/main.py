@@ -11,7 +11,7 @@ import typer
 
 from app.cli import converge, examine, examples, reproduce, run
 from app.cli.status import Exit
-from app.execution.ranks import world
+from app.parallel.ranks import world
 from app.reliability.errors import Interrupted
 from app.support.errors import InputError, RunError
 from app.support.text import printable

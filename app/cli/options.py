@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from app.execution.ranks import world
-from app.output.folder import new_run_folder
+from app.parallel.ranks import world
+from app.report.folder import new_run_folder
 from app.support.errors import InputError
 
 if TYPE_CHECKING:

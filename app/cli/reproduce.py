@@ -9,9 +9,9 @@ from app.cli import options
 from app.cli.status import Exit
 from app.cli.tables import table
 from app.cli.terminal import open_terminal
-from app.execution.ranks import world
-from app.output.folder import new_run_folder
+from app.parallel.ranks import world
 from app.reliability.errors import Interrupted
+from app.report.folder import new_run_folder
 from app.support.errors import InputError
 
 _HEADERS = ("method", "samples", "source", "limit-state calls", "gradient calls", "pf", "cv")
@@ -37,7 +37,7 @@ def reproduce(
     json: options.Json = False,
 ) -> Exit:
     """Recompute the paper's tables and figures, each with a CSV file."""
-    from app.output import paper_figures
+    from app.report import paper_figures
     from app.studies.paper import STUDIES
 
     with open_terminal(json_output=json) as terminal:

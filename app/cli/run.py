@@ -10,9 +10,9 @@ from app.cli.progress import watching
 from app.cli.status import Exit, exit_status
 from app.cli.summary import print_repeats, print_result, say_where
 from app.cli.terminal import Terminal, open_terminal
-from app.execution.ranks import world
-from app.output.folder import RESULT
+from app.parallel.ranks import world
 from app.reliability.result import Result
+from app.report.folder import RESULT
 
 if TYPE_CHECKING:
     from app.problem import Problem
@@ -35,7 +35,7 @@ def run(
     json: options.Json = False,
 ) -> Exit:
     """Estimate the failure probability."""
-    from app.api import estimate, summarise_runs
+    from app.runs import estimate, summarise_runs
 
     with open_terminal(json_output=json) as terminal:
         problem = options.read_problem(problem_file, overrides)
@@ -78,7 +78,7 @@ def report(
     json: options.Json = False,
 ) -> None:
     """Write the report of a stored run again, without any solve."""
-    from app.output.report import rewrite_report
+    from app.report.report import rewrite_report
 
     with open_terminal(json_output=json) as terminal:
         page = world().on_root(lambda: rewrite_report(folder))
@@ -89,7 +89,7 @@ def report(
 def _repeat(
     terminal: Terminal, problem: "Problem", repeat: int, settings: dict[str, Any]
 ) -> list[Result]:
-    from app.api import estimate_repeatedly
+    from app.runs import estimate_repeatedly
 
     def tell(result: Result) -> None:
         terminal.line(f"Seed {result.seed}: {result.status} after {result.calls.total:,} calls")

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from app.api.repeats import summarise_runs
 from app.cli.tables import facts, shown, table
 from app.cli.terminal import Terminal
 from app.reliability.result import Doubt, Result
+from app.runs.repeats import summarise_runs
 
 _MOST_LEVELS = 30
 _MOST_ITEMS = 5

@@ -11,9 +11,9 @@ from typing import Any, TextIO
 
 from rich.console import Console
 
-from app.execution.ranks import world
-from app.output.files import replacing
+from app.parallel.ranks import world
 from app.reliability.result import Doubt, plain
+from app.report.files import replacing
 from app.support.text import printable
 
 _LAUNCHERS = {"mpirun", "mpiexec", "mpiexec.hydra", "prterun"}

@@ -19,8 +19,8 @@ from dolfinx import fem, la
 from ufl.algorithms import expand_derivatives
 
 from app.fem.compiling import compile_form
-from app.fem.meshes.data import Indices
-from app.fem.spec import Array
+from app.mesh.data import Indices
+from app.mesh.spec import Array
 
 
 class Term:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.fem.meshes.data import Indices, format_point
-from app.fem.spec import Array, Expression, ModelSpec
+from app.fem.spec import ModelSpec
+from app.mesh.data import Indices, format_point
+from app.mesh.spec import Array, Expression
 from app.support.errors import InputError
 
 #: One value of each input: shape () for a scalar, (size,) for a vector, (p,) for a field.

@@ -15,7 +15,7 @@ import ffcx.naming
 import ufl
 from dolfinx import fem
 
-from app.fem.spec import Array
+from app.mesh.spec import Array
 from app.support.cache import cache_folder, digest, locked
 from app.support.errors import RunError
 

@@ -9,10 +9,10 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from app.fem.meshes import MeshData, select
-from app.fem.meshes.data import Indices, format_point
 from app.fem.sites import adjacent
-from app.fem.spec import Array, Place
+from app.mesh import MeshData, select
+from app.mesh.data import Indices, format_point
+from app.mesh.spec import Array, Place
 from app.support.errors import InputError, RunError
 
 

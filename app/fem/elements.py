@@ -7,9 +7,9 @@ import basix
 import basix.ufl
 import numpy as np
 
-from app.fem.meshes import MeshData
-from app.fem.meshes.reference import SIMPLICES, node_positions
-from app.fem.spec import MeshSpec
+from app.mesh import MeshData
+from app.mesh.reference import SIMPLICES, node_positions
+from app.mesh.spec import MeshSpec
 
 
 def nodal_element(mesh: MeshData, spec: MeshSpec, shape: tuple[int, ...] = ()) -> Any:

@@ -10,9 +10,10 @@ from dolfinx import fem
 
 from app.fem.bindings import Sample, median_sample
 from app.fem.domain import everywhere, total
-from app.fem.meshes import MeshData
 from app.fem.recent import RecentSolutions
-from app.fem.spec import Array, ModelSpec
+from app.fem.spec import ModelSpec
+from app.mesh import MeshData
+from app.mesh.spec import Array
 
 
 class System(Protocol):

@@ -5,7 +5,7 @@ from mpi4py import MPI
 
 from app.fem.bindings import Sample
 from app.fem.domain import total
-from app.fem.spec import Array
+from app.mesh.spec import Array
 
 _MOST_SOLUTIONS = 256
 _MOST_BYTES = 128 * 2**20

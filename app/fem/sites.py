@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.fem.meshes import MeshData, reference
-from app.fem.meshes.data import Indices
-from app.fem.meshes.mapping import map_points
-from app.fem.meshes.topology import cell_parts, find_rows, label_rows
-from app.fem.spec import Array
+from app.mesh import MeshData, reference
+from app.mesh.data import Indices
+from app.mesh.mapping import map_points
+from app.mesh.spec import Array
+from app.mesh.topology import cell_parts, find_rows, label_rows
 
 type Selection = list[tuple[int, Indices]]
 

@@ -4,7 +4,7 @@ import math
 import os
 from typing import Literal
 
-from app.fem.meshes import MeshData
+from app.mesh import MeshData
 from app.support.memory import available_bytes, require_memory
 
 #: PETSc's own block Cholesky has the fastest triangular solves, and MUMPS the fastest factoring.

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from app.fem.meshes import MeshData, select_cells
-from app.fem.spec import Array, Expression, ModelSpec, Place
+from app.fem.spec import ModelSpec
 from app.inputs import RandomInputs
+from app.mesh import MeshData, select_cells
+from app.mesh.spec import Array, Expression, Place
 from app.problem.formula import COORDINATES
 from app.reliability.result import Doubt
 

@@ -8,7 +8,7 @@ import numpy as np
 from app.inputs import RandomField
 
 if TYPE_CHECKING:
-    from app.fem.meshes import MeshData
+    from app.mesh import MeshData
     from app.problem.problem import Problem
 
 _LOW_SHARE = 0.8

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from app.fem.meshes import MeshData, load_mesh
 from app.fem.spec import ModelSpec
 from app.inputs import RandomInputs
 from app.inputs.field import expand_field
 from app.inputs.mode_table import tabulate
+from app.mesh import MeshData, load_mesh
 from app.problem.admissibility import range_findings
 from app.problem.advice import field_notes, usage_notes
-from app.problem.assembly import Assembly
 from app.problem.axes import check_axes
+from app.problem.built import BuiltProblem
 from app.problem.names import check_names, read_g
 from app.problem.random_tables import require_dimension
 from app.problem.region import mesh_region
@@ -31,7 +31,7 @@ _SOLVER_PACKAGES = ("basix", "dolfinx", "ffcx", "gmsh", "mpi4py", "petsc4py", "u
 
 def assemble_model(
     problem: "Problem", spec: ModelSpec, comm: "MPI.Comm | None", fields_spec: ModelSpec
-) -> Assembly:
+) -> BuiltProblem:
     """Build a problem that has a mesh, with its fields expanded on that of `fields_spec`."""
     with _solver_required():
         # First: starting PETSc is collective, so a rank that failed before it would hang the rest.
@@ -52,7 +52,7 @@ def assemble_model(
         with blame(key=f"fields.{name}"):
             tables[name] = tabulate(field, model.field_points[name])
     usage = usage_notes(problem, model.response_names)
-    return Assembly(
+    return BuiltProblem(
         problem=problem,
         inputs=inputs,
         g=g,

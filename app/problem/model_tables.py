@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from app.fem.spec import Load, Material, MeshSpec, ModelSpec, Place, Response, SolverSpec, Support
+from app.fem.spec import Load, Material, ModelSpec, Response, SolverSpec, Support
+from app.mesh.spec import Place
 from app.problem.formula import Formula, parse_formula
+from app.problem.mesh_table import read_mesh
+from app.problem.model_schema import ELASTIC_QUANTITIES, HEAT_QUANTITIES, PHYSICS
 from app.problem.names import Document, place_scope, value_scope, variable_sizes
 from app.problem.paths import find_file
 from app.problem.random_tables import Table, as_tuple
-from app.problem.schema import ELASTIC_QUANTITIES, HEAT_QUANTITIES, PHYSICS
 from app.support.errors import InputError, blame, suggest
 
 _PARTS = ("materials", "supports", "loads", "responses")
@@ -41,10 +43,9 @@ def read_model(
     if ("physics" in model) == ("python" in model):
         raise InputError(f"needs either python or physics: {', '.join(PHYSICS)}.", "model")
     reader = _Reader(document)
-    mesh = document["mesh"]
     spec = ModelSpec(
         **({"python": _python(document, folder)} if "python" in model else reader.built_in()),
-        mesh=MeshSpec(**mesh | {"file": find_file(mesh["file"], folder, "mesh.file")}),
+        mesh=read_mesh(document["mesh"], folder),
         constants=document.get("constants", {}),
         variables=variable_sizes(document),
         fields=tuple(document.get("fields", ())),

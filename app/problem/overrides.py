@@ -7,8 +7,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from app.problem.reading import parse_toml
-from app.problem.schema import PROBLEM, Schema
+from app.problem.schema import PROBLEM
 from app.problem.validation import dotted, normalise, schema_of, spelling
+from app.problem.value_types import Schema
 from app.support.errors import InputError, blame, suggest
 
 type Overrides = Mapping[str, Any] | Sequence[str]

@@ -10,13 +10,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from app.fem.meshes import mesh_files
 from app.fem.spec import ModelSpec
 from app.inputs import RandomInputs
 from app.inputs.field import FieldSpec
+from app.mesh import mesh_files
 from app.problem.advice import usage_notes
-from app.problem.assembly import Assembly
 from app.problem.axes import PHYSICS_AXES, check_axes
+from app.problem.built import BuiltProblem
 from app.problem.formula import Formula
 from app.problem.method_table import read_method
 from app.problem.model_tables import read_model
@@ -41,7 +41,7 @@ class Problem:
     Attributes:
         document: The file's contents after the overrides, normalised; JSON-able.
         overrides: As KEY=VALUE, to repeat the run.
-        method: The ``[method]`` table, as options for `app.reliability.methods.make_plan`.
+        method: The ``[method]`` table, as options for `app.reliability.methods.choose_method`.
         variables: The random inputs without the fields.
         formulas: Those of the model, by key.
         notes: On how the file was read.
@@ -121,7 +121,7 @@ class Problem:
 
     def build(
         self, comm: "MPI.Comm | None" = None, *, fields_from: "Problem | None" = None
-    ) -> Assembly:
+    ) -> BuiltProblem:
         """Read the mesh, expand the fields and set up the model. Collective over `comm`.
 
         Args:
@@ -131,7 +131,7 @@ class Problem:
         """
         if self.model_spec is None:
             notes = [*self.notes, *usage_notes(self, ())]
-            return Assembly(problem=self, inputs=self.variables, g=self.g, notes=notes)
+            return BuiltProblem(problem=self, inputs=self.variables, g=self.g, notes=notes)
         from app.problem.building import assemble_model
 
         fields_spec = (fields_from or self).model_spec or self.model_spec
@@ -139,7 +139,7 @@ class Problem:
             return assemble_model(self, self.model_spec, comm, fields_spec)
 
     @cached_property
-    def _assembly(self) -> Assembly:
+    def _assembly(self) -> BuiltProblem:
         return self.build()
 
     @property

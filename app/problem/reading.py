@@ -6,7 +6,7 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
-from app.fem.meshes.text import as_unicode, decode
+from app.mesh.text import as_unicode, decode
 from app.problem import limits
 from app.problem.formula.syntax import comma_hint
 from app.support.errors import InputError, suggest

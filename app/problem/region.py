@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from app.fem.meshes import MeshData
-from app.fem.meshes.mapping import determinants, map_points
-from app.fem.spec import Array
 from app.inputs.expansion.voxels import Rule
 from app.inputs.field import Region
+from app.mesh import MeshData
+from app.mesh.mapping import determinants, map_points
+from app.mesh.spec import Array
 from app.support.cache import digest
 
 _SIMPLICES = ("triangle", "tetrahedron")

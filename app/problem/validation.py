@@ -11,8 +11,9 @@ from typing import Any
 from pydantic_core import ErrorDetails, SchemaValidator, ValidationError
 
 from app.problem.formula.syntax import comma_hint
-from app.problem.schema import PROBLEM, Schema
+from app.problem.schema import PROBLEM
 from app.problem.synonyms import suggest_keyword
+from app.problem.value_types import Schema
 from app.support.errors import InputError
 
 type Location = Sequence[str | int]

@@ -39,12 +39,12 @@ class Draws:
 class Lines:
     """Lines along one direction, each of which fails beyond its root.
 
-    Line i is ``feet[i] + t * direction``. The probability that the lines stand for is
+    Line i is ``base_points[i] + t * direction``. The probability that the lines stand for is
     ``sum(exp(log_weights) * Phi(-roots))``.
 
     Attributes:
         direction: A unit vector that points towards failure, shape (d,).
-        feet: Independent points at right angles to it, shape (n, d).
+        base_points: Independent points at right angles to it, shape (n, d).
         roots: Shape (n,); +inf where a line never fails, -inf where all of it does.
         slopes: dg/dt at each root, shape (n,): negative, or NaN where there is no root.
         values: g at each line's evaluated point that is nearest to its root, shape (n,).
@@ -52,7 +52,7 @@ class Lines:
     """
 
     direction: Array
-    feet: Array
+    base_points: Array
     roots: Array
     slopes: Array
     values: Array
@@ -72,6 +72,7 @@ class Estimate:
     """An estimator's answer.
 
     Attributes:
+        estimator: What gave pf in the end, such as "lines".
         probability: pf, or None where there is no estimate.
         cv: Its coefficient of variation; None for an approximation such as FORM.
         status: Why the estimator stopped.
@@ -92,6 +93,7 @@ class Estimate:
     basis: Array | None = None
     eigenvalues: Array | None = None
     median_value: float | None = None
+    estimator: str | None = None
 
 
 @dataclass

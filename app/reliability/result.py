@@ -1,7 +1,7 @@
 """The result of a run, and its JSON form."""
 
 import math
-from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from dataclasses import asdict, astuple, dataclass, field, fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -26,11 +26,34 @@ class Calls:
 
 
 @dataclass(frozen=True)
+class Solves:
+    """The work behind the calls.
+
+    Attributes:
+        forward: Solves of the model.
+        adjoint: Gradients, and Jacobians at one point.
+        right_hand_sides: Further ones, on a factor in hand.
+        batches: The requests that had to wait for each other.
+    """
+
+    forward: int = 0
+    adjoint: int = 0
+    right_hand_sides: int = 0
+    batches: int = 0
+
+    def __add__(self, other: "Solves") -> "Solves":
+        return Solves(*map(sum, zip(astuple(self), astuple(other), strict=True)))
+
+
+@dataclass(frozen=True)
 class Seconds:
     """The wall time of this invocation."""
 
     setup: float = 0.0
     estimate: float = 0.0
+    findings: float = 0.0
+    mesh_check: float = 0.0
+    report: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -50,6 +73,7 @@ class Result:
 
     format: int = FORMAT
     method: str
+    estimator: str | None = None
     status: Status
     failure_probability: float | None
     cv: float | None
@@ -58,6 +82,8 @@ class Result:
     dimension: int
     seed: int
     calls: Calls
+    solves: Solves | None = None
+    continuum: dict[str, Any] | None = None
     levels: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[Doubt] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -87,6 +113,7 @@ class Result:
         known = {entry.name for entry in fields(cls)}
         values = {name: value for name, value in document.items() if name in known}
         values["calls"] = Calls(**document["calls"])
+        values["solves"] = document.get("solves") and Solves(**document["solves"])
         values["seconds"] = Seconds(**document["seconds"])
         values["warnings"] = [Doubt(**doubt) for doubt in document["warnings"]]
         values["interval"] = document["interval"] and tuple(document["interval"])

@@ -11,7 +11,7 @@ from app.reliability.errors import BudgetExhausted, SettingError
 from app.reliability.evidence import Estimate
 from app.reliability.limit_state import Array, BatchFunction, LimitState
 from app.reliability.replies import Replies
-from app.reliability.result import Calls, Doubt
+from app.reliability.result import Calls, Doubt, Solves
 
 #: Above this dimension, finite differences cost more than a method that needs no gradient.
 MAX_DIFFERENCED_DIMENSION = 50
@@ -59,6 +59,8 @@ class Run:
         self.rng = np.random.default_rng(seed)
         self.target_cv = target_cv
         self.calls: Calls = calls or Calls()
+        self.solves: Solves = earlier.solves if earlier else Solves()
+        self.limit_state = limit_state
         self.levels: list[dict[str, Any]] = []
         self.warnings: list[Doubt] = []
         self.notes: list[str] = []
@@ -66,7 +68,6 @@ class Run:
         self.offered = Estimate(None)
         self.failed_values = 0
         self.median_value: float | None = None
-        self._limit_state = limit_state
         self._max_calls = max_calls
         self._observer = observer
         self._failed_sign = failed_sign
@@ -87,7 +88,7 @@ class Run:
     @property
     def gradient_cost(self) -> int:
         """The calls that one gradient takes: more than 1 where it comes from differences."""
-        return 1 if self._limit_state.gradient else self.dimension + 1
+        return 1 if self.limit_state.gradient else self.dimension + 1
 
     def values(self, points: Array) -> Array:
         """g at points of shape (n, d), as one batch. Past the cap, raises `BudgetExhausted`."""
@@ -102,15 +103,28 @@ class Run:
 
     def gradients(self, points: Array) -> Array:
         """The gradients at points of shape (n, d), as one batch. Raises like `values`."""
-        gradient = self._limit_state.gradient
+        gradient = self.limit_state.gradient
         if gradient is None:
             gradients = self._differences(points)
         else:
             gradients = self._ask(gradient, "gradient", points, points.shape)
             failed = int((~np.isfinite(gradients).all(axis=1)).sum())
+            self.solves += Solves(adjoint=len(points), batches=min(len(points), 1))
             self._count(gradient=len(points), failed=failed)
         broken = ~np.isfinite(gradients).all(axis=1)
         return np.where(broken[:, None], 0.0, gradients) if broken.any() else gradients
+
+    def ask(self, job: str, rows: Array, cost: Calls) -> Array:
+        """One of the limit state's `extras`, as one batch that counts as `cost`.
+
+        The reply is raw, of shape (n, k), and the caller adds what it took to `solves`.
+        """
+        if cost.total > self._max_calls - self.calls.total:
+            raise BudgetExhausted
+        reply = np.reshape(self.limit_state.extras[job](rows), (len(rows), -1))
+        self.solves += Solves(batches=1)
+        self._count(limit_state=cost.limit_state, gradient=cost.gradient)
+        return reply
 
     @contextmanager
     def probing(self) -> Iterator[None]:
@@ -150,7 +164,11 @@ class Run:
     def _raw_values(self, points: Array) -> Array:
         if (known := self._earlier.take(points)) is not None:
             return known
-        values = self._ask(self._limit_state.value, "value", points, (len(points),))
+        reply = self._ask(self.limit_state.value, "value", points, (len(points),))
+        if reply.ndim == 2:
+            reply = reply[:, : reply.shape[1] - self.limit_state.responses].min(axis=1)
+        values = reply
+        self.solves += Solves(forward=len(points), batches=min(len(points), 1))
         self._replies.add(points, values)
         failed = int(np.isnan(values).sum())
         self.failed_values += failed
@@ -173,7 +191,7 @@ class Run:
             return np.empty(shape)
         # Copies both ways: the user's function may write to its argument, or reuse its reply.
         reply = np.array(function(np.array(points, dtype=float, order="C")), dtype=float)
-        if reply.shape != shape:
+        if (reply.shape[:1] if name == "value" and reply.ndim == 2 else reply.shape) != shape:
             raise SettingError(
                 f"returned shape {reply.shape} for points of shape {points.shape}. "
                 f"It must return shape {shape}.",

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from app.execution.launcher import Comm
-from app.execution.ranks import world
+from app.parallel.launcher import Comm
+from app.parallel.ranks import world
 from app.reliability.limit_state import LimitState
 from app.reliability.result import Doubt, plain
 from app.studies.gradient_check import gradient_error
 
 if TYPE_CHECKING:
-    from app.problem import Assembly, Problem
+    from app.problem import BuiltProblem, Problem
 
 type Document = dict[str, Any]
 
@@ -40,7 +40,7 @@ def solve_at_median(problem: "Problem", *, ranks_per_solve: int = 1) -> Document
 def check_problem(problem: "Problem", *, seed: int = 0, ranks_per_solve: int = 1) -> Document:
     """That, with the mesh's groups, the inputs and the gradient's error. Collective."""
 
-    def check(assembly: "Assembly", outputs: LimitState) -> Document:
+    def check(assembly: "BuiltProblem", outputs: LimitState) -> Document:
         document = _median(assembly, outputs)
         error = gradient_error(replace(outputs, value=lambda u: outputs.value(u)[:, 0]), seed)
         doubts = _gradient_doubts(error)
@@ -60,12 +60,12 @@ def check_problem(problem: "Problem", *, seed: int = 0, ranks_per_solve: int = 1
 def _with_model(
     problem: "Problem",
     ranks_per_solve: int,
-    examine: Callable[["Assembly", LimitState], Document],
+    examine: Callable[["BuiltProblem", LimitState], Document],
     *,
     tight: bool,
 ) -> Document:
     """Build on every solve group. `examine` gets a limit state whose rows are g and responses."""
-    built: list[Assembly] = []
+    built: list[BuiltProblem] = []
 
     def build(comm: Comm) -> LimitState:
         assembly = problem.build(comm)
@@ -83,7 +83,7 @@ def _with_model(
     return document
 
 
-def _median(assembly: "Assembly", outputs: LimitState) -> Document:
+def _median(assembly: "BuiltProblem", outputs: LimitState) -> Document:
     g, *responses = outputs.value(np.zeros((1, outputs.dimension)))[0]
     model = assembly.model
     return plain(
@@ -112,7 +112,7 @@ def _gradient_doubts(error: float | None) -> list[Doubt]:
     return [Doubt("gradient", message)]
 
 
-def _describe_mesh(assembly: "Assembly") -> Document:
+def _describe_mesh(assembly: "BuiltProblem") -> Document:
     mesh = assembly.mesh
     if mesh is None:
         return {"mesh": None, "groups": []}
@@ -136,7 +136,7 @@ def _describe_mesh(assembly: "Assembly") -> Document:
     }
 
 
-def _describe_inputs(assembly: "Assembly") -> list[Document]:
+def _describe_inputs(assembly: "BuiltProblem") -> list[Document]:
     inputs = assembly.inputs
     kinds = [(name, "variable", each, each) for name, each in inputs.variables.items()]
     fields = [(name, "field", each.marginal, each) for name, each in inputs.fields.items()]

@@ -87,7 +87,7 @@ def conditional_mean(
         failures: From `collect_failures`.
         totals: The quantity's weighted sum in each group, as `Failures.totals` gives it.
         controls: Functions of each line's foot whose prior mean is 0, shape (n, c). Where the
-            feet are plain prior draws, what they explain of the quantity is removed as noise.
+            base_points are plain prior draws, what they explain of the quantity is removed as noise.
     """
     sums = [totals(sample) for sample in failures]
     plain_mean = float(sum(total.sum() for total in sums))
@@ -124,11 +124,11 @@ def _among_draws(draws: Draws) -> tuple[Array, Array, Indices, int]:
 def _along_lines(lines: Lines) -> tuple[Array, Array, Indices, int]:
     """A quadrature of each line's tail, in the exponential variable -log(P(t' > t | t' > root))."""
     dimension = len(lines.direction)
-    count = min(len(lines.feet), max(_COORDINATES // (_NODES * dimension), _FEWEST_LINES))
+    count = min(len(lines.base_points), max(_COORDINATES // (_NODES * dimension), _FEWEST_LINES))
     failing = np.flatnonzero(lines.roots[:count] < np.inf)
     nodes, node_weights = np.polynomial.laguerre.laggauss(_NODES)
     log_tails = log_ndtr(-lines.roots[failing])[:, None]
     distances = -ndtri_exp(log_tails - nodes)
-    points = lines.feet[failing, None, :] + distances[:, :, None] * lines.direction
+    points = lines.base_points[failing, None, :] + distances[:, :, None] * lines.direction
     log_weights = lines.log_weights[failing, None] + log_tails + np.log(node_weights)
     return points.reshape(-1, dimension), log_weights.ravel(), np.repeat(failing, _NODES), count

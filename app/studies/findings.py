@@ -14,7 +14,7 @@ from app.studies.failures import Failures, collect_failures, effective_size
 from app.studies.threshold import threshold_curve
 
 if TYPE_CHECKING:
-    from app.problem import Assembly
+    from app.problem import BuiltProblem
 
 #: With fewer effective failed samples, not even the standard errors can be trusted.
 _FEWEST_EFFECTIVE = 8
@@ -23,7 +23,7 @@ _LONGEST_VECTOR = 1000
 
 
 def add_findings(
-    result: Result, assembly: "Assembly | None", responses_by_g: Mapping[float, Array]
+    result: Result, assembly: "BuiltProblem | None", responses_by_g: Mapping[float, Array]
 ) -> Result:
     """Fill in the modes, the importance, the sensitivities and the threshold curve.
 
@@ -54,7 +54,7 @@ def add_findings(
     return _with_sensitivities(result, assembly, failures, responses_by_g)
 
 
-def _describe(mode: Mode, assembly: "Assembly | None") -> dict[str, Any]:
+def _describe(mode: Mode, assembly: "BuiltProblem | None") -> dict[str, Any]:
     entry = {"share": float(mode.share), "distance": float(np.linalg.norm(mode.point))}
     if assembly is None:
         return entry | ({"point": plain(mode.point)} if len(mode.point) <= _LONGEST_VECTOR else {})
@@ -67,7 +67,7 @@ def _describe(mode: Mode, assembly: "Assembly | None") -> dict[str, Any]:
 
 def _with_sensitivities(
     result: Result,
-    assembly: "Assembly",
+    assembly: "BuiltProblem",
     failures: Sequence[Failures],
     responses_by_g: Mapping[float, Array],
 ) -> Result:

@@ -28,7 +28,7 @@ class Score:
 
     Attributes:
         at: From points (k, d) to its values (k,).
-        controls: Functions of lines' feet, with a prior mean of 0, that explain most of its noise.
+        controls: Functions of lines' base_points, with a prior mean of 0, that explain most of its noise.
         uncertain: A part of the score that is only approximate, scaled by its relative error.
     """
 
@@ -50,7 +50,7 @@ def variable_score(
         return points[:, block]
 
     def controls(lines: Lines) -> Array:
-        return _controls(images(lines.feet), images(lines.direction[None])[0], 1.0)
+        return _controls(images(lines.base_points), images(lines.direction[None])[0], 1.0)
 
     if marginal.kind == "uniform":
         at_bounds = None if correlated else _uniform_score(marginal, parameter, failures, block)
@@ -89,7 +89,7 @@ def field_score(inputs: RandomInputs, name: str, parameter: str) -> Score:
 
     return Score(
         at,
-        lambda lines: _controls(lines.feet[:, block], lines.direction[block], constant),
+        lambda lines: _controls(lines.base_points[:, block], lines.direction[block], constant),
         lambda points: math.sqrt(missed * shift**2 + rest) * (points[:, block] @ constant),
     )
 
@@ -151,7 +151,11 @@ def _uniform_score(
     return at
 
 
-def _controls(feet: Array, direction: Array, pattern: Array | float) -> Array:
-    """From one input's standard normal values at the feet (n, k), and in the direction (k,)."""
-    squares = np.einsum("ij,ij->i", feet, feet) - (len(direction) - direction @ direction)
-    return np.column_stack([np.sum(feet * pattern, axis=1), feet @ direction, squares])
+def _controls(base_points: Array, direction: Array, pattern: Array | float) -> Array:
+    """From one input's standard normal values at the base_points (n, k), and in the direction (k,)."""
+    squares = np.einsum("ij,ij->i", base_points, base_points) - (
+        len(direction) - direction @ direction
+    )
+    return np.column_stack(
+        [np.sum(base_points * pattern, axis=1), base_points @ direction, squares]
+    )

@@ -16,7 +16,7 @@ from app.studies.scores import Score, field_score, variable_score
 from app.support.errors import InputError
 
 if TYPE_CHECKING:
-    from app.problem import Assembly
+    from app.problem import BuiltProblem
 
 #: The relative error of the quadratures and differences here, below which no error is claimed.
 _FLOOR = 2e-3
@@ -66,7 +66,7 @@ def input_sensitivities(
 
 
 def constant_slopes(
-    assembly: "Assembly", failures: Sequence[Failures], responses_by_g: Mapping[float, Array]
+    assembly: "BuiltProblem", failures: Sequence[Failures], responses_by_g: Mapping[float, Array]
 ) -> dict[str, list[Array]]:
     """dg/dc for each constant that only g uses: an array for each part, a number for each point.
 
@@ -119,13 +119,13 @@ def _mean_score(score: Score, failures: Sequence[Failures]) -> tuple[float, floa
 
 
 def _state(
-    assembly: "Assembly", sample: Failures, responses_by_g: Mapping[float, Array]
+    assembly: "BuiltProblem", sample: Failures, responses_by_g: Mapping[float, Array]
 ) -> tuple[dict[str, Array], int]:
     """The values of g's names at a part's points, and the number of those."""
     part = sample.part
     if isinstance(part, Lines):
         roots = np.nan_to_num(part.roots[: sample.count], posinf=0.0, neginf=0.0)
-        points = part.feet[: sample.count] + roots[:, None] * part.direction
+        points = part.base_points[: sample.count] + roots[:, None] * part.direction
         values = part.values[: sample.count]
     else:
         points, values = part.points, part.values[part.kept]

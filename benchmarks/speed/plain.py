@@ -16,8 +16,8 @@ from dolfinx.fem.petsc import LinearProblem
 
 import app
 from app.fem.domain import Domain
-from app.fem.meshes import nearest_gauss_point
-from app.problem import Assembly
+from app.mesh import nearest_gauss_point
+from app.problem import BuiltProblem
 
 JIT = {"cffi_extra_compile_args": ["-O3", "-g0"]}
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -26,7 +26,7 @@ LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mump
 class PlainScript:
     """g = strength - the first principal stress at a Gauss point, of a normal load and a field."""
 
-    def __init__(self, assembly: Assembly):
+    def __init__(self, assembly: BuiltProblem):
         spec, data = assembly.problem.model_spec, assembly.mesh
         domain = Domain(data, MPI.COMM_SELF)
         mesh, dimension = domain.mesh, data.dimension

@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from app.fem.meshes import MeshData
-from app.fem.meshes.mapping import determinants, map_points
-from app.fem.meshes.reference import node_positions, symmetries
 from app.fem.model import Model
-from app.fem.spec import Load, Material, MeshSpec, ModelSpec, Place, Response, SolverSpec, Support
+from app.fem.spec import Load, Material, ModelSpec, Response, SolverSpec, Support
+from app.mesh import MeshData
+from app.mesh.mapping import determinants, map_points
+from app.mesh.reference import node_positions, symmetries
+from app.mesh.spec import MeshSpec, Place
 from app.problem.formula import Scope, parse_formula
 
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}

@@ -11,8 +11,8 @@ import pytest
 from mpi4py import MPI
 
 from app.fem.builtin.system import BuiltinSystem
-from app.fem.meshes.mapping import map_points
-from app.fem.meshes.reference import quadrature_rule
+from app.mesh.mapping import map_points
+from app.mesh.reference import quadrature_rule
 from tests.fem.models import DIMENSIONS, box, bulge, describe
 
 POISSON = 0.3

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from app.reliability.driver import run_plan
+from app.reliability.estimation import run_method
 from app.reliability.limit_state import LimitState
-from app.reliability.methods import make_plan
+from app.reliability.methods import choose_method
 
 APPROXIMATE = ("form", "sorm")
 #: "paper" stands for the preset. The default iCEred has tests of its own.
@@ -28,7 +28,7 @@ def model(dimension, g):
 
 def run(limit_state, method, seed=1, **options):
     named = {"preset": "paper"} if method == "paper" else {"method": method}
-    return run_plan(limit_state, make_plan({**named, "seed": seed, **options}))
+    return run_method(limit_state, choose_method({**named, "seed": seed, **options}))
 
 
 def codes(result):

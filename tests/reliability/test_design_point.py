@@ -150,10 +150,10 @@ def test_sampling_around_the_design_points(method, limit_state, exact):
 
 def test_each_lines_root_is_found_in_few_calls():
     state = Run(model(2, lambda a, b: np.sinh(3 + 0.1 * b**2 - a)), seed=0)
-    feet = np.column_stack([np.zeros(50), np.linspace(-3, 3, 50)])
-    found = find_roots(state, feet, np.array([1.0, 0.0]), 3.0, -1.0)
-    assert found.roots == pytest.approx(3 + 0.1 * feet[:, 1] ** 2, abs=2e-3)
-    assert state.calls.total < 4 * len(feet)
+    base_points = np.column_stack([np.zeros(50), np.linspace(-3, 3, 50)])
+    found = find_roots(state, base_points, np.array([1.0, 0.0]), 3.0, -1.0)
+    assert found.roots == pytest.approx(3 + 0.1 * base_points[:, 1] ** 2, abs=2e-3)
+    assert state.calls.total < 4 * len(base_points)
 
 
 def test_the_roots_tolerance_does_not_keep_lines_from_a_low_target():

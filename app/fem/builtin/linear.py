@@ -16,7 +16,6 @@ from petsc4py import PETSc
 from app.fem.builtin.stiffness import Stiffness
 from app.fem.builtin.weak_form import WeakForm
 from app.fem.domain import everywhere
-from app.fem.meshes.data import Indices
 from app.fem.sizing import Method, factor_fits
 from app.fem.solvers import (
     DEFAULT_TOLERANCE,
@@ -26,6 +25,7 @@ from app.fem.solvers import (
     factor_options,
 )
 from app.fem.spec import SolverSpec
+from app.mesh.data import Indices
 
 type Way = Literal["shared", "own", "pivoting"]
 

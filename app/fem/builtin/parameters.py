@@ -8,10 +8,11 @@ import numpy as np
 from dolfinx import fem
 
 from app.fem.bindings import Binding, Limits
-from app.fem.meshes import MeshData, select_cells
-from app.fem.meshes.data import Indices, format_point
 from app.fem.physics.law import Physics
-from app.fem.spec import Array, Expression, Material
+from app.fem.spec import Material
+from app.mesh import MeshData, select_cells
+from app.mesh.data import Indices, format_point
+from app.mesh.spec import Array, Expression
 from app.support.errors import InputError, suggest
 
 

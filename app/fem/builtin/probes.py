@@ -11,7 +11,7 @@ from app.fem.builtin.parameters import Materials, Parameters
 from app.fem.builtin.supports import on_axis
 from app.fem.builtin.weak_form import WeakForm
 from app.fem.sites import Sites, mapping
-from app.fem.spec import Array
+from app.mesh.spec import Array
 
 
 class Probes:

@@ -9,11 +9,12 @@ from app.fem.builtin.parameters import Materials
 from app.fem.builtin.probes import Probes, StressProbes
 from app.fem.builtin.weak_form import WeakForm
 from app.fem.domain import total
-from app.fem.meshes import boundary_distance, locate, nearest_gauss_point, select_any
-from app.fem.meshes.data import format_point
 from app.fem.physics.invariants import stress_measures
 from app.fem.sites import Nodes, Sites, point_sites, quadrature_sites
-from app.fem.spec import Array, Response
+from app.fem.spec import Response
+from app.mesh import boundary_distance, locate, nearest_gauss_point, select_any
+from app.mesh.data import format_point
+from app.mesh.spec import Array
 
 
 @dataclass(frozen=True)

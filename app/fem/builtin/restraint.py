@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.fem.bindings import value_at_median
-from app.fem.meshes import select
-from app.fem.meshes.data import Indices, format_point
-from app.fem.meshes.topology import cell_parts, label_rows
 from app.fem.physics.law import Physics
 from app.fem.sites import Nodes
-from app.fem.spec import Array, ModelSpec
+from app.fem.spec import ModelSpec
+from app.mesh import select
+from app.mesh.data import Indices, format_point
+from app.mesh.spec import Array
+from app.mesh.topology import cell_parts, label_rows
 from app.support.errors import InputError
 
 #: A lever shorter than this share of a piece's size holds nothing.

@@ -9,9 +9,9 @@ from petsc4py import PETSc
 
 from app.fem.builtin.weak_form import WeakForm
 from app.fem.compiling import compile_expression
-from app.fem.meshes.data import Indices
-from app.fem.meshes.reference import quadrature_rule
-from app.fem.spec import Array
+from app.mesh.data import Indices
+from app.mesh.reference import quadrature_rule
+from app.mesh.spec import Array
 
 #: Cells are treated in chunks whose tangents take this many bytes, and so stay in the cache.
 _CHUNK_BYTES = 200_000

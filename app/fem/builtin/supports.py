@@ -5,11 +5,12 @@ from dolfinx import fem
 
 from app.fem.bindings import Binding, value_at_median
 from app.fem.domain import Domain
-from app.fem.meshes import MeshData, select_any
-from app.fem.meshes.data import Indices, format_point
 from app.fem.physics.law import Physics
 from app.fem.sites import Nodes, number_nodes
-from app.fem.spec import Array, ModelSpec, Place, Support
+from app.fem.spec import ModelSpec, Support
+from app.mesh import MeshData, select_any
+from app.mesh.data import Indices, format_point
+from app.mesh.spec import Array, Place
 from app.support.errors import InputError, suggest
 
 _FREE, _AXIS = -1, -2

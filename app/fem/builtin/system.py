@@ -14,13 +14,14 @@ from app.fem.builtin.supports import Supports
 from app.fem.builtin.weak_form import Part, WeakForm
 from app.fem.domain import Domain, everywhere, shared_errors, total
 from app.fem.elements import nodal_element
-from app.fem.meshes import MeshData
-from app.fem.meshes.data import Indices
 from app.fem.physics import find_physics
 from app.fem.physics.invariants import stress_measures
 from app.fem.sites import number_nodes
 from app.fem.sizing import choose_method, require_room
-from app.fem.spec import Array, ModelSpec, Response
+from app.fem.spec import ModelSpec, Response
+from app.mesh import MeshData
+from app.mesh.data import Indices
+from app.mesh.spec import Array
 from app.support.errors import InputError, suggest
 
 

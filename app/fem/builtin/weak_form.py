@@ -13,10 +13,11 @@ from app.fem.bindings import POSITIVE, Limits
 from app.fem.builtin.parameters import Materials, Parameters
 from app.fem.domain import Domain
 from app.fem.elements import cell_degree, nodal_element
-from app.fem.meshes import select_cells
-from app.fem.meshes.data import Indices
 from app.fem.physics.law import Expr, LoadLaw, Physics
-from app.fem.spec import Array, Load, ModelSpec
+from app.fem.spec import Load, ModelSpec
+from app.mesh import select_cells
+from app.mesh.data import Indices
+from app.mesh.spec import Array
 from app.support.errors import InputError, suggest
 
 

@@ -12,10 +12,11 @@ from dolfinx import fem
 from app.fem.custom.supports import Fixed, fix
 from app.fem.domain import Domain
 from app.fem.elements import nodal_element
-from app.fem.meshes import locate, select_any, select_cells
-from app.fem.meshes.data import Indices
 from app.fem.sites import mapping
-from app.fem.spec import Array, Expression, ModelSpec, Place
+from app.fem.spec import ModelSpec
+from app.mesh import locate, select_any, select_cells
+from app.mesh.data import Indices
+from app.mesh.spec import Array, Expression, Place
 from app.support.errors import InputError, suggest
 
 type Groups = str | int | Sequence[str | int]

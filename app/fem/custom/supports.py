@@ -11,9 +11,9 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from app.fem.compiling import compile_expression
 from app.fem.domain import Domain
-from app.fem.meshes.data import Indices
 from app.fem.sites import Selection, adjacent
-from app.fem.spec import Array
+from app.mesh.data import Indices
+from app.mesh.spec import Array
 from app.support.errors import InputError
 
 

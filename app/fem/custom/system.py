@@ -12,10 +12,11 @@ from app.fem.custom.newton import Newton
 from app.fem.custom.script import blame_script, run_script
 from app.fem.custom.supports import Prescribed
 from app.fem.domain import Domain, everywhere, shared_errors, total
-from app.fem.meshes import MeshData
-from app.fem.meshes.reference import node_positions
 from app.fem.sizing import require_factor_room
-from app.fem.spec import Array, ModelSpec
+from app.fem.spec import ModelSpec
+from app.mesh import MeshData
+from app.mesh.reference import node_positions
+from app.mesh.spec import Array
 from app.support.errors import InputError
 
 #: After a failure, the inputs move from the median to the sample in so many equal steps.

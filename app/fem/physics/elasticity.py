@@ -11,7 +11,7 @@ import ufl
 
 from app.fem.bindings import POSITIVE, Limits
 from app.fem.physics.law import Expr, LoadLaw, Physics, applied
-from app.fem.spec import Array
+from app.mesh.spec import Array
 
 
 def strain(u: Expr, du: Expr, x: Expr) -> Expr:

@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from app.fem.spec import Array
+from app.mesh.spec import Array
 
 _COMPONENTS = ("xx", "yy", "zz", "xy", "xz", "yz")
 _MATRIX = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from app.fem.spec import Array
+from app.mesh.spec import Array
 from app.problem.formula import symbolic, tolerant
 from app.problem.formula.compiler import Compiler
 from app.problem.formula.numeric import ELEMENTWISE, as_columns, structural

@@ -10,7 +10,7 @@ from autograd.extend import defvjp, primitive
 from autograd.numpy.numpy_vjps import unbroadcast_f
 from autograd.tracer import getval, isbox
 
-from app.fem.spec import Array
+from app.mesh.spec import Array
 from app.problem.formula.numeric import elementwise, structural
 from app.problem.formula.program import Program, run
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from app.fem.spec import Array
+from app.mesh.spec import Array
 from app.problem.formula.program import Operations
 
 ARITHMETIC: Operations = {

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from app.fem.spec import Array
+from app.mesh.spec import Array
 from app.problem.formula.numeric import COMPARISONS, ELEMENTWISE, structural
 from app.problem.formula.program import Operations, Program, run
 

@@ -1,4 +1,4 @@
-"""How a mode's surface bends away from its plane, and where the feet of its lines then belong."""
+"""How a mode's surface bends away from its plane, and where the base_points of its lines then belong."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from app.reliability.adaptive.gaussians import Gaussian, Mixture
 from app.reliability.adaptive.subspace import spectrum
 from app.reliability.limit_state import Array
 
-#: Curvatures count by their product with the index. Below this, the prior's feet do as well.
+#: Curvatures count by their product with the index. Below this, the prior's base_points do as well.
 _SLIGHT = 0.15
 #: Beyond this product, a paraboloid says too little of where the probability lies.
 _MAX_CONCAVITY = 0.55
@@ -45,23 +45,23 @@ class Bend:
         """About how many times the plane's probability lies beyond the paraboloid (Breitung)."""
         return float(np.prod((1 - self.index * self.curvatures) ** -0.5))
 
-    def roots(self, feet: Array, *, concave_only: bool = False) -> Array:
-        """Where lines through feet of shape (n, d) meet the paraboloid."""
+    def roots(self, base_points: Array, *, concave_only: bool = False) -> Array:
+        """Where lines through base_points of shape (n, d) meet the paraboloid."""
         curvatures = self.curvatures.clip(0) if concave_only else self.curvatures
-        return self.plane.distance - (feet @ self.axes.T) ** 2 @ curvatures / 2
+        return self.plane.distance - (base_points @ self.axes.T) ** 2 @ curvatures / 2
 
-    def feet(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+    def base_points(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """Feet (count, d), drawn by the probability of their lines, and their log weights."""
         deviations = (1 - self.index * self.curvatures) ** -0.5
         fitted = Gaussian(self.axes, np.zeros(len(self.axes)), deviations)
         mixture = Mixture((fitted, fitted.widened()), np.array([1 - _DEFENSIVE, _DEFENSIVE]))
-        feet = rng.permutation(mixture.draw(rng, count))
-        feet -= np.outer(feet @ self.plane.normal, self.plane.normal)
-        return feet, mixture.log_weights(feet) if len(self.axes) else np.zeros(count)
+        base_points = rng.permutation(mixture.draw(rng, count))
+        base_points -= np.outer(base_points @ self.plane.normal, self.plane.normal)
+        return base_points, mixture.log_weights(base_points) if len(self.axes) else np.zeros(count)
 
 
-def measure_bend(plane: Plane, feet: Array, normals: Array) -> Bend | None:
-    """Fit a paraboloid to the unit normals (m, d) at the roots of lines through `feet` (m, d).
+def measure_bend(plane: Plane, base_points: Array, normals: Array) -> Bend | None:
+    """Fit a paraboloid to the unit normals (m, d) at the roots of lines through `base_points` (m, d).
 
     Returns None if the surface runs along the lines, or bends too far towards the origin.
     """
@@ -69,12 +69,12 @@ def measure_bend(plane: Plane, feet: Array, normals: Array) -> Bend | None:
     cosines = normals @ plane.normal
     if cosines.min(initial=1.0) < 0.05:
         return None
-    if len(feet) < 4:
+    if len(base_points) < 4:
         return flat
     tilts = normals / cosines[:, None] - plane.normal
     sizes, axes = spectrum(tilts)
-    axes = axes[flat.index**2 * sizes > _SLIGHT**2 / 4][: len(feet) // 2]
-    hessian = np.linalg.lstsq(feet @ axes.T, tilts @ axes.T)[0]
+    axes = axes[flat.index**2 * sizes > _SLIGHT**2 / 4][: len(base_points) // 2]
+    hessian = np.linalg.lstsq(base_points @ axes.T, tilts @ axes.T)[0]
     curvatures, rotation = np.linalg.eigh((hessian + hessian.T) / 2)
     if flat.index * curvatures.max(initial=0.0) > _MAX_CONCAVITY:
         return None

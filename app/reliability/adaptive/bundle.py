@@ -24,11 +24,11 @@ _TOLERANCE = 0.004
 
 @dataclass(frozen=True)
 class Bundle:
-    """n independent lines. All arrays but `feet` have shape (n,).
+    """n independent lines. All arrays but `base_points` have shape (n,).
 
     Attributes:
         owners: The mode of each line.
-        feet: Those of the first lines, as many as memory allows, shape (k, d).
+        base_points: Those of the first lines, as many as memory allows, shape (k, d).
         log_weights: For the choice of the mode and of the foot.
         entries: Where each line enters its mode's cell.
         roots: Where it begins to fail within that cell; +inf if it never does.
@@ -38,7 +38,7 @@ class Bundle:
     """
 
     owners: Indices
-    feet: Array
+    base_points: Array
     log_weights: Array
     entries: Array
     roots: Array
@@ -53,16 +53,16 @@ class Bundle:
 
     def joined(self, other: "Bundle") -> "Bundle":
         """These lines, and then the other's."""
-        room = max(KEPT_COORDINATES // self.feet.shape[1], 50) - len(self.feet)
+        room = max(KEPT_COORDINATES // self.base_points.shape[1], 50) - len(self.base_points)
         added = {entry.name: getattr(other, entry.name) for entry in fields(self)}
-        added["feet"] = other.feet[: max(room, 0)]
+        added["base_points"] = other.base_points[: max(room, 0)]
         return Bundle(**{k: np.concatenate([getattr(self, k), new]) for k, new in added.items()})
 
     def parts(self, bends: list[Bend]) -> tuple[Lines, ...]:
-        """The lines whose feet were kept, mode by mode."""
-        owners = self.owners[: len(self.feet)]
+        """The lines whose base_points were kept, mode by mode."""
+        owners = self.owners[: len(self.base_points)]
         log_weights = self.log_weights - math.log(len(owners))
-        columns = (self.feet, self.roots, self.slopes, self.values, log_weights)
+        columns = (self.base_points, self.roots, self.slopes, self.values, log_weights)
         return tuple(
             Lines(bends[k].plane.normal, *(c[np.flatnonzero(owners == k)] for c in columns))
             for k in np.unique(owners)
@@ -72,18 +72,24 @@ class Bundle:
 def draw_bundle(run: Run, bends: list[Bend], shares: Array, count: int, shift: float) -> Bundle:
     """`count` lines, dealt to the modes by `shares`. Roots are expected `shift` off the bends."""
     owners = run.rng.permutation(allot(run.rng, shares, count))
-    feet, log_weights, guesses = np.empty((count, run.dimension)), np.empty(count), np.empty(count)
+    base_points, log_weights, guesses = (
+        np.empty((count, run.dimension)),
+        np.empty(count),
+        np.empty(count),
+    )
     for owner in np.unique(owners):
         own = owners == owner
-        feet[own], log_weights[own] = bends[owner].feet(run.rng, int(own.sum()))
-        guesses[own] = bends[owner].roots(feet[own]) + shift
-    entries = cell_entries(bends, owners, feet)
+        base_points[own], log_weights[own] = bends[owner].base_points(run.rng, int(own.sum()))
+        guesses[own] = bends[owner].roots(base_points[own]) + shift
+    entries = cell_entries(bends, owners, base_points)
     directions = np.array([bends[owner].plane.normal for owner in owners])
     slopes = np.array([-bends[owner].plane.slope for owner in owners])
-    found = find_roots(run, feet, directions, guesses, slopes, lower=entries, tolerance=_TOLERANCE)
+    found = find_roots(
+        run, base_points, directions, guesses, slopes, lower=entries, tolerance=_TOLERANCE
+    )
     return Bundle(
         owners,
-        feet,
+        base_points,
         log_weights - np.log(shares[owners]),
         entries,
         found.roots,
@@ -93,11 +99,11 @@ def draw_bundle(run: Run, bends: list[Bend], shares: Array, count: int, shift: f
     )
 
 
-def cell_entries(bends: list[Bend], owners: Indices, feet: Array) -> Array:
+def cell_entries(bends: list[Bend], owners: Indices, base_points: Array) -> Array:
     """Where the line through each foot enters the cell of its mode."""
     normals = np.array([bend.plane.normal for bend in bends])
     distances = np.array([bend.plane.distance for bend in bends])
-    leads = feet @ normals.T - distances + distances[owners, None]
+    leads = base_points @ normals.T - distances + distances[owners, None]
     crossings = leads / np.maximum(1 - normals[owners] @ normals.T, 1e-9)
     crossings[np.arange(len(owners)), owners] = _BEHIND
     return crossings.max(axis=1)

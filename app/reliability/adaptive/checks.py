@@ -22,12 +22,12 @@ def cross_once(search: Search, bends: list[Bend], lines: Bundle, count: int) -> 
     before = nearest + (roots - nearest) * rng.random(len(chosen))
     should_fail = (np.arange(len(chosen)) % 3 != 2) | (roots - before < 0.05)
     normals = np.array([bend.plane.normal for bend in bends])[lines.owners[chosen]]
-    points = lines.feet[chosen] + np.where(should_fail, beyond, before)[:, None] * normals
+    points = lines.base_points[chosen] + np.where(should_fail, beyond, before)[:, None] * normals
     return _as_expected(search, points, search.run.values(points), should_fail)
 
 
 def fence_holds(search: Search, bends: list[Bend], shares: Array, shift: float) -> bool:
-    """Whether g is safe on a paraboloid inside each mode, over feet that lines seldom draw.
+    """Whether g is safe on a paraboloid inside each mode, over base_points that lines seldom draw.
 
     A failure there would be a rare line of great weight, which a few dozen lines would miss.
     `shift` is how far the typical root lies from its bend. Where many slight curvatures add up to
@@ -38,16 +38,18 @@ def fence_holds(search: Search, bends: list[Bend], shares: Array, shift: float) 
     half = scales * run.rng.standard_normal((_FENCE_PAIRS, run.dimension))
     owners = np.tile(run.rng.permutation(allot(run.rng, shares, _FENCE_PAIRS)), 2)
     normals = np.array([bend.plane.normal for bend in bends])[owners]
-    feet = np.vstack([half, -half])
-    feet -= np.einsum("ij,ij->i", feet, normals)[:, None] * normals
-    squares = np.einsum("ij,ij->i", feet, feet) / (run.dimension + 1)
+    base_points = np.vstack([half, -half])
+    base_points -= np.einsum("ij,ij->i", base_points, normals)[:, None] * normals
+    squares = np.einsum("ij,ij->i", base_points, base_points) / (run.dimension + 1)
     fence = min(shift, 0.0) * np.maximum(squares, 1)
     for row, owner in enumerate(owners):
         bend = bends[owner]
-        bent = bend.plane.distance - bend.roots(feet[row], concave_only=True)
+        bent = bend.plane.distance - bend.roots(base_points[row], concave_only=True)
         allowed = 0.7 / bend.index + max(1.3 * bent, squares[row] / 2 / bend.index)
         fence[row] += bend.plane.distance - allowed
-    points = (feet + fence[:, None] * normals)[fence > cell_entries(bends, owners, feet)]
+    points = (base_points + fence[:, None] * normals)[
+        fence > cell_entries(bends, owners, base_points)
+    ]
     with run.probing():
         values = run.values(points)
     return _as_expected(search, points, values, np.zeros(len(points), dtype=bool))

@@ -74,9 +74,9 @@ def _survey(run: Run, bends: list[Bend], pilot: Bundle) -> tuple[Array, list[Ben
     order = order[np.isfinite(pilot.slopes[order])]
     groups = [order[pilot.owners[order] == k][:_GRADIENTS_A_MODE] for k in range(len(bends))]
     chosen = np.concatenate(groups)
-    owners, feet = pilot.owners[chosen], pilot.feet[chosen]
+    owners, base_points = pilot.owners[chosen], pilot.base_points[chosen]
     directions = np.array([bend.plane.normal for bend in bends])[owners]
-    normals = unit_rows(-run.gradients(feet + pilot.roots[chosen, None] * directions))
+    normals = unit_rows(-run.gradients(base_points + pilot.roots[chosen, None] * directions))
     run.level(
         stage="lines",
         samples=len(pilot.roots),
@@ -86,7 +86,7 @@ def _survey(run: Run, bends: list[Bend], pilot: Bundle) -> tuple[Array, list[Ben
         components=len(bends),
     )
     return normals, [
-        measure_bend(bend.plane, feet[owners == k], normals[owners == k])
+        measure_bend(bend.plane, base_points[owners == k], normals[owners == k])
         for k, bend in enumerate(bends)
     ]
 
@@ -94,7 +94,7 @@ def _survey(run: Run, bends: list[Bend], pilot: Bundle) -> tuple[Array, list[Ben
 def _typical_shift(bends: list[Bend], lines: Bundle) -> float:
     """The median distance from the bends to the roots."""
     rows = np.flatnonzero(np.isfinite(lines.slopes))
-    shifts = [lines.roots[i] - bends[lines.owners[i]].roots(lines.feet[i]) for i in rows]
+    shifts = [lines.roots[i] - bends[lines.owners[i]].roots(lines.base_points[i]) for i in rows]
     return float(np.median(shifts)) if shifts else 0.0
 
 

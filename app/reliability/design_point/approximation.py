@@ -136,7 +136,7 @@ def _as_lines(plane: Tangent, log_probability: float) -> Lines:
     ones = np.ones(2 * count)
     return Lines(
         direction=plane.direction,
-        feet=across(np.concatenate([half, -half]), plane.direction),
+        base_points=across(np.concatenate([half, -half]), plane.direction),
         roots=plane.index * ones,
         slopes=-plane.steepness * ones,
         values=plane.value * ones,

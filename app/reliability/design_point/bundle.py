@@ -90,11 +90,11 @@ class Bundle:
             raise BudgetExhausted
 
     def lines(self) -> Lines:
-        """The lines whose feet were kept, as evidence."""
+        """The lines whose base_points were kept, as evidence."""
         kept = len(self._feet)
         return Lines(
             direction=self.plane.direction,
-            feet=self._feet,
+            base_points=self._feet,
             roots=self._roots[:kept],
             slopes=self._slopes[:kept],
             values=self._values[:kept],
@@ -123,14 +123,14 @@ class Bundle:
                 "--target-cv, or use the default icered.",
             )
 
-    def _add(self, run: Run, feet: Array, *, probe: bool) -> None:
+    def _add(self, run: Run, base_points: Array, *, probe: bool) -> None:
         plane = self.plane
-        entries = cell_entries(self._planes, plane, feet)
+        entries = cell_entries(self._planes, plane, base_points)
         # The roots' error must fall with the sampling error, or a low target could never be met.
         tolerance = _TOLERANCE / math.sqrt(max(1, self.count / _LINES_AT_TOLERANCE))
         found = find_roots(
             run,
-            feet,
+            base_points,
             plane.direction,
             plane.index,
             -plane.steepness,
@@ -143,14 +143,14 @@ class Bundle:
         self._slopes = np.append(self._slopes, found.slopes)
         self._values = np.append(self._values, found.values)
         if self._feet.size < KEPT_COORDINATES:
-            self._feet = np.concatenate([self._feet, feet])
-        distances = np.hypot(np.linalg.norm(feet, axis=1), np.maximum(found.roots, 0))
+            self._feet = np.concatenate([self._feet, base_points])
+        distances = np.hypot(np.linalg.norm(base_points, axis=1), np.maximum(found.roots, 0))
         self._nearest = min(self._nearest, float(distances.min()))
         if probe and self.count >= 2 * self._probed_at:
             self._probed_at = self.count
-            self._probe(run, feet, entries, found)
+            self._probe(run, base_points, entries, found)
 
-    def _probe(self, run: Run, feet: Array, entries: Array, found: Crossings) -> None:
+    def _probe(self, run: Run, base_points: Array, entries: Array, found: Crossings) -> None:
         """Test the likeliest lines: failed beyond the root; safe before it and behind 0."""
         chosen = np.argsort(found.roots.round(3), kind="stable")[:_PROBED]
         roots = found.roots[chosen, None].clip(-5, self.plane.index + 5)
@@ -162,7 +162,7 @@ class Bundle:
         distances = np.hstack([beyond, before])
         margins = distances - found.roots[chosen, None]
         lines, probes = np.nonzero((distances > entries[chosen, None]) & (np.abs(margins) > 0.01))
-        points = feet[chosen[lines]] + distances[lines, probes, None] * self.plane.direction
+        points = base_points[chosen[lines]] + distances[lines, probes, None] * self.plane.direction
         failed = values_at(run, points) <= 0
         self._recrossed |= bool(np.any(failed != (margins[lines, probes] > 0)))
 

@@ -16,13 +16,15 @@ from app.reliability.weights import log_mean
 _FEET = 20_000
 
 
-def cell_entries(planes: Sequence[Tangent], own: Tangent, feet: Array) -> Array:
-    """The t from which ``feet[i] + t * own.direction`` is in the cell of `own`, shape (n,)."""
-    entries = np.full(len(feet), -np.inf)
+def cell_entries(planes: Sequence[Tangent], own: Tangent, base_points: Array) -> Array:
+    """The t from which ``base_points[i] + t * own.direction`` is in the cell of `own`, shape (n,)."""
+    entries = np.full(len(base_points), -np.inf)
     for other in planes:
         if other is not own:
             gap = 1 - other.direction @ own.direction
-            entries = np.maximum(entries, (feet @ other.direction + own.index - other.index) / gap)
+            entries = np.maximum(
+                entries, (base_points @ other.direction + own.index - other.index) / gap
+            )
     return entries
 
 

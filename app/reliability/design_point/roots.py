@@ -37,7 +37,7 @@ class Crossings:
 
 def find_roots(
     run: Run,
-    feet: Array,
+    base_points: Array,
     direction: Array,
     guess: float | Array,
     slope: float | Array,
@@ -46,14 +46,14 @@ def find_roots(
     tolerance: float = 2e-3,
     first_step: float = 0.02,
 ) -> Crossings:
-    """Solve ``g(feet[i] + t * direction) = 0`` by secants, with bisection where they misbehave.
+    """Solve ``g(base_points[i] + t * direction) = 0`` by secants, with bisection where they misbehave.
 
     Each line is taken to be safe before its root and failed beyond it. A nearly straight one takes
     two calls. All lines that are still open are evaluated together.
 
     Args:
         run: Pays for the calls.
-        feet: Shape (n, d).
+        base_points: Shape (n, d).
         direction: A unit vector towards failure, shape (d,); or one a line, shape (n, d).
         guess: Where to begin: one number, or one a line.
         slope: The expected dg/dt, which is negative: one number, or one a line.
@@ -62,8 +62,8 @@ def find_roots(
         first_step: The least distance between a line's first two points. A short one saves a call
             where the guess is close, but lets more of the solver's noise into the slope.
     """
-    directions = np.broadcast_to(direction, feet.shape)
-    columns = (np.broadcast_to(given, len(feet)).tolist() for given in (guess, slope, lower))
+    directions = np.broadcast_to(direction, base_points.shape)
+    columns = (np.broadcast_to(given, len(base_points)).tolist() for given in (guess, slope, lower))
     lines = [
         _Line(
             max(start, limit),
@@ -77,7 +77,7 @@ def find_roots(
     ]
     while unsolved := [index for index, line in enumerate(lines) if line.answer is None]:
         distances = np.array([lines[index].next for index in unsolved])
-        values = values_at(run, feet[unsolved] + distances[:, None] * directions[unsolved])
+        values = values_at(run, base_points[unsolved] + distances[:, None] * directions[unsolved])
         for index, value in zip(unsolved, values.tolist(), strict=True):
             lines[index].take(value)
     return Crossings(*np.array([line.answer for line in lines]).reshape(-1, 4).T)

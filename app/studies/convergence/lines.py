@@ -37,14 +37,14 @@ class Probes:
     Attributes:
         planes: The base model, linearised at each mode's most likely point.
         modes: The mode along whose direction each line runs, shape (n,).
-        feet: Shape (n, d).
+        base_points: Shape (n, d).
         roots: Where the base model begins to fail, shape (n,).
         weights: Each line's share of the base pf, shape (n,).
     """
 
     planes: list[Tangent]
     modes: Indices
-    feet: Array
+    base_points: Array
     roots: Array
     weights: Array
 
@@ -68,17 +68,17 @@ def lay_lines(run: Run, estimate: Estimate) -> Probes | None:
         points = run.rng.standard_normal((len(modes), run.dimension))
     directions = _directions(planes)[modes]
     along = np.einsum("nd,nd->n", points, directions)
-    feet = points - along[:, None] * directions
-    roots = _roots(run, planes, modes, feet, _indices(planes)[modes])
+    base_points = points - along[:, None] * directions
+    roots = _roots(run, planes, modes, base_points, _indices(planes)[modes])
     if not sampled:
         weights = np.exp(log_ndtr(-roots) - np.logaddexp.reduce(log_ndtr(-roots)))
-    sound = _cross_once(run, feet, directions, roots)
+    sound = _cross_once(run, base_points, directions, roots)
     if sampled:
         sound &= roots <= along + 0.05  # Or the point failed in some other way.
     if not weights[sound].sum() >= 1 - _STRAY_SHARE or sound.sum() < _LINES_A_MODE:
         return None
     shares = weights[sound] / weights[sound].sum()
-    return Probes(planes, modes[sound], feet[sound], roots[sound], shares)
+    return Probes(planes, modes[sound], base_points[sound], roots[sound], shares)
 
 
 def follow_lines(
@@ -103,7 +103,7 @@ def follow_lines(
     old, new = embed(_directions(probes.planes))[modes], _directions(planes)[modes]
     if (np.einsum("nd,nd->n", old, new) < 0.5).any():
         return None
-    feet = _turn(embed(probes.feet) + fresh, old, new)
+    base_points = _turn(embed(probes.base_points) + fresh, old, new)
     guesses = probes.roots + (_indices(planes) - _indices(probes.planes))[modes]
     # The modes' borders stay where they were: a line that enters its mode late would else have a
     # huge ratio.
@@ -111,7 +111,9 @@ def follow_lines(
         Tangent(base.index * plane.direction, 0.0, plane.gradient)
         for base, plane in zip(probes.planes, planes, strict=True)
     ]
-    ratios = np.exp(log_ndtr(-_roots(run, borders, modes, feet, guesses)) - log_ndtr(-probes.roots))
+    ratios = np.exp(
+        log_ndtr(-_roots(run, borders, modes, base_points, guesses)) - log_ndtr(-probes.roots)
+    )
     ratio = float(probes.weights @ ratios)
     if not 0 < ratio < np.inf:
         return None
@@ -171,27 +173,31 @@ def _nearest(planes: list[Tangent], points: Array) -> Indices:
     return (points @ _directions(planes).T - _indices(planes)).argmax(axis=1)
 
 
-def _roots(run: Run, planes: list[Tangent], modes: Indices, feet: Array, guesses: Array) -> Array:
+def _roots(
+    run: Run, planes: list[Tangent], modes: Indices, base_points: Array, guesses: Array
+) -> Array:
     """Where each line begins to fail within its own mode's part of space."""
-    roots = np.empty(len(feet))
+    roots = np.empty(len(base_points))
     for mode in np.unique(modes):
         own, plane = modes == mode, planes[mode]
-        lower = cell_entries(planes, plane, feet[own]).clip(max=_FURTHEST)
+        lower = cell_entries(planes, plane, base_points[own]).clip(max=_FURTHEST)
         starts = guesses[own].clip(-_FURTHEST, _FURTHEST)
-        found = find_roots(run, feet[own], plane.direction, starts, -plane.steepness, lower=lower)
+        found = find_roots(
+            run, base_points[own], plane.direction, starts, -plane.steepness, lower=lower
+        )
         roots[own] = found.roots
     return roots
 
 
-def _cross_once(run: Run, feet: Array, directions: Array, roots: Array) -> NDArray[np.bool_]:
+def _cross_once(run: Run, base_points: Array, directions: Array, roots: Array) -> NDArray[np.bool_]:
     """Whether each line has a root, and still fails where little of its probability is left."""
     sound = roots < np.inf
     beyond = -ndtri_exp(log_ndtr(-roots[sound]) + np.log(_STRAY_SHARE))
-    sound[sound] = run.values(feet[sound] + beyond[:, None] * directions[sound]) <= 0
+    sound[sound] = run.values(base_points[sound] + beyond[:, None] * directions[sound]) <= 0
     return sound
 
 
-def _turn(feet: Array, old: Array, new: Array) -> Array:
+def _turn(base_points: Array, old: Array, new: Array) -> Array:
     """Rotate each foot, which is at right angles to its `old` direction, as that goes to `new`."""
-    reach = np.einsum("nd,nd->n", feet, new) / (1 + np.einsum("nd,nd->n", old, new))
-    return feet - reach[:, None] * (old + new)
+    reach = np.einsum("nd,nd->n", base_points, new) / (1 + np.einsum("nd,nd->n", old, new))
+    return base_points - reach[:, None] * (old + new)

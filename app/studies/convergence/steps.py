@@ -7,11 +7,11 @@ from typing import Protocol
 
 import numpy as np
 
-from app.problem import Assembly
-from app.reliability.driver import run_plan
+from app.problem import BuiltProblem
 from app.reliability.errors import BudgetExhausted, Interrupted
+from app.reliability.estimation import run_method
 from app.reliability.limit_state import Array, LimitState
-from app.reliability.methods import Plan
+from app.reliability.methods import ChosenMethod
 from app.reliability.result import Calls, Doubt, Result
 from app.reliability.run import Run
 from app.studies.convergence.embedding import Slices, draw_further_terms, embed
@@ -27,7 +27,7 @@ class Models(Protocol):
     """Builds the problem with some values overridden, and gives all ranks what `drive` returns."""
 
     def __call__[T](
-        self, overrides: dict[str, int], drive: Callable[[Assembly, LimitState], T]
+        self, overrides: dict[str, int], drive: Callable[[BuiltProblem, LimitState], T]
     ) -> T: ...
 
 
@@ -63,13 +63,13 @@ class Solver:
     """Solves one model after another, within one cap on calls. Its methods are collective."""
 
     models: Models
-    plan: Plan
+    plan: ChosenMethod
     calls: Calls = field(default_factory=Calls)
 
     def solve_base(self) -> Base:
         """Estimate pf, and lay lines through its failure domain."""
 
-        def drive(assembly: Assembly, limit_state: LimitState) -> Base:
+        def drive(assembly: BuiltProblem, limit_state: LimitState) -> Base:
             result = _estimate_base(limit_state, self.plan)
             run = self._run(limit_state, result.calls)
             probes, stop = None, "interrupted" if result.status == "interrupted" else None
@@ -93,7 +93,7 @@ class Solver:
     def solve(self, overrides: dict[str, int], base: Base, name: str) -> Solved:
         """The pf of a finer model: along the base's lines, or else from a run of its own."""
 
-        def drive(assembly: Assembly, limit_state: LimitState) -> Solved:
+        def drive(assembly: BuiltProblem, limit_state: LimitState) -> Solved:
             run = self._run(limit_state, self.calls)
             try:
                 found = self._along_lines(run, assembly, base)
@@ -111,17 +111,19 @@ class Solver:
         self.calls = solved.calls
         return solved
 
-    def _along_lines(self, run: Run, assembly: Assembly, base: Base) -> tuple[float, Array] | None:
+    def _along_lines(
+        self, run: Run, assembly: BuiltProblem, base: Base
+    ) -> tuple[float, Array] | None:
         if base.probes is None:
             return None
         old, new = base.slices, assembly.inputs.slices
-        further = draw_further_terms(old, new, len(base.probes.feet), self.plan.seed)
+        further = draw_further_terms(old, new, len(base.probes.base_points), self.plan.seed)
         return follow_lines(run, base.probes, partial(embed, old, new), further)
 
     def _by_own_run(
-        self, assembly: Assembly, limit_state: LimitState, run: Run, base: Base, name: str
+        self, assembly: BuiltProblem, limit_state: LimitState, run: Run, base: Base, name: str
     ) -> Solved:
-        result = run_plan(limit_state, replace(self.plan, max_calls=run.remaining))
+        result = run_method(limit_state, replace(self.plan, max_calls=run.remaining))
         calls = Calls(*map(sum, zip(astuple(run.calls), astuple(result.calls), strict=True)))
         if result.status != "converged" or not result.failure_probability:
             return Solved(None, calls, stop=result.status.replace("converged", "no-failure"))
@@ -136,10 +138,10 @@ class Solver:
         return run
 
 
-def _estimate_base(limit_state: LimitState, plan: Plan) -> Result:
+def _estimate_base(limit_state: LimitState, plan: ChosenMethod) -> Result:
     """With at most half of all calls. Only missing the plan's own target is a shortfall."""
     tighter = _BASE_CV if plan.method == "icered" and plan.preset is None else 1.0
-    result = run_plan(
+    result = run_method(
         limit_state,
         replace(plan, target_cv=tighter * plan.target_cv, max_calls=(plan.max_calls + 1) // 2),
     )
@@ -156,7 +158,7 @@ def _reason(error: Exception) -> str:
     return "budget" if isinstance(error, BudgetExhausted) else "interrupted"
 
 
-def _describe(assembly: Assembly, probability: float, calls: int) -> Step:
+def _describe(assembly: BuiltProblem, probability: float, calls: int) -> Step:
     spec, mesh, model = assembly.problem.model_spec, assembly.mesh, assembly.model
     fields = assembly.inputs.fields
     return Step(

@@ -11,7 +11,7 @@ from app.inputs.field import MAX_TERMS
 from app.problem import Problem
 from app.reliability.errors import Interrupted
 from app.reliability.evidence import Status
-from app.reliability.methods import Plan
+from app.reliability.methods import ChosenMethod
 from app.reliability.result import Doubt
 from app.studies.convergence.outcome import Convergence, Series, Step, Trend
 from app.studies.convergence.steps import Base, Models, Solved, Solver
@@ -32,7 +32,7 @@ _STOPS = {
 
 def study_convergence(
     problem: Problem,
-    plan: Plan,
+    plan: ChosenMethod,
     models: Models,
     *,
     refinements: int,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from app.fem.meshes.data import format_point
+from app.mesh.data import format_point
 from app.reliability.result import Doubt
 from app.studies.convergence.outcome import Series, Trend
 from app.studies.convergence.trend import TOLERANCE

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from app.execution import signals
-from app.execution.environment import one_thread
-from app.execution.ranks import world
-from app.reliability.driver import run_plan
+from app.parallel import signals
+from app.parallel.environment import one_thread
+from app.parallel.ranks import world
 from app.reliability.errors import Interrupted
-from app.reliability.methods import make_plan
+from app.reliability.estimation import run_method
+from app.reliability.methods import choose_method
 from app.studies.paper.examples import Example
 from app.studies.paper.records import Record, RecordLog, load_records
 
@@ -21,7 +21,7 @@ _SECONDS_BETWEEN_LINES = 10.0
 
 @dataclass(frozen=True)
 class Case:
-    """One point of a figure: an example, and options for `make_plan` without the seed."""
+    """One point of a figure: an example, and options for `choose_method` without the seed."""
 
     example: Example
     options: Mapping[str, Any]
@@ -99,9 +99,9 @@ def _record(case: Case, seed: int) -> Record:
     with signals.excusing():
         limit_state = case.example.limit_state()
     signals.renew()
-    plan = make_plan({**case.options, "seed": seed})
+    plan = choose_method({**case.options, "seed": seed})
     with one_thread():
-        result = run_plan(limit_state, plan, lambda _: signals.stop_if_asked())
+        result = run_method(limit_state, plan, lambda _: signals.stop_if_asked())
     if result.status == "interrupted":
         raise Interrupted
     return Record.of(result, with_subspace=case.with_subspace)

@@ -5,9 +5,9 @@ import pytest
 from scipy.integrate import quad
 from scipy.stats import norm
 
-from app.reliability.driver import run_plan
+from app.reliability.estimation import run_method
 from app.reliability.limit_state import LimitState
-from app.reliability.methods import make_plan
+from app.reliability.methods import choose_method
 from app.reliability.run import Run
 from app.studies.convergence.lines import follow_lines, lay_lines
 
@@ -35,7 +35,7 @@ def parabola(index, curvature):
 
 
 def probe(base, seed=1, **options):
-    estimate = run_plan(base, make_plan({"seed": seed, **options})).evidence
+    estimate = run_method(base, choose_method({"seed": seed, **options})).evidence
     return lay_lines(Run(base, seed=seed), estimate)
 
 

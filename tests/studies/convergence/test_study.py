@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import norm
 
 import app
-from app.api.convergence import converge
+from app.runs.convergence import converge
 from tests.conftest import ROOT
 
 # With n linear elements, the mean temperature is s (1 - 1/n^2) / (12 k).

@@ -1,0 +1,76 @@
+"""Find the MPI world that this process was started in, and catch a launch that went wrong."""
+
+import os
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+from app.parallel.environment import prepare_mpi
+from app.support.errors import InputError
+
+#: An ``mpi4py.MPI.Comm``, or None for a process on its own. mpi4py need not be installed.
+type Comm = Any
+
+_SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
+_RANK_VARIABLES = ("PMI_RANK", "PMI_ID", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "PALS_RANKID")
+
+
+def launched_world() -> Comm:
+    """``COMM_WORLD`` if it has several ranks. MPI is started only if a launcher left its traces."""
+    traces = any(name in os.environ for name in _RANK_VARIABLES) or _step_tasks(os.environ) > 1
+    if not traces and "mpi4py.MPI" not in sys.modules:
+        return None
+    prepare_mpi()
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        if max(_launched_ranks(os.environ), _step_tasks(os.environ)) == 1:
+            return None
+        raise InputError(
+            f"Several ranks were started, but mpi4py cannot be loaded ({error}). Install it, or "
+            "start one process."
+        ) from None
+    if MPI.Is_initialized() and not MPI.Is_finalized() and MPI.COMM_WORLD.size > 1:
+        return MPI.COMM_WORLD
+    require_single_launch(os.environ)
+    return None
+
+
+def require_single_launch(variables: Mapping[str, str]) -> None:
+    """Refuse to run alone if the environment `variables` show that others were started too."""
+    if (ranks := _launched_ranks(variables)) > 1:
+        raise InputError(
+            f"The launcher started {ranks} ranks, but each of them is alone in its MPI world: the "
+            "launcher belongs to another MPI than mpi4py does. Use the mpirun of mpi4py's MPI; "
+            f"for the wheels, that is {sys.prefix}/bin/mpirun."
+        )
+    chose_one = any(name in variables for name in _SIZE_VARIABLES)
+    if (tasks := _step_tasks(variables)) > 1 and not chose_one:
+        raise InputError(
+            f"srun started {tasks} separate programs of one rank each, which would all do the same "
+            "work. Use `srun --mpi=pmi2` (`srun --mpi=list` shows the choices) or mpirun. If "
+            "separate runs are what you want, set SLURM_STEP_NUM_TASKS=1 in each task."
+        )
+
+
+def unused_tasks(variables: Mapping[str, str]) -> int:
+    """The tasks of a Slurm job that stand idle because its script started no launcher."""
+    launched = any(name in variables for name in (*_RANK_VARIABLES, "SLURM_STEP_ID"))
+    return 0 if launched else _count(variables, "SLURM_NTASKS") - 1
+
+
+def _launched_ranks(variables: Mapping[str, str]) -> int:
+    return _count(variables, *_SIZE_VARIABLES)
+
+
+def _step_tasks(variables: Mapping[str, str]) -> int:
+    """The tasks that srun started. A batch script's shell, or a terminal's, is just one."""
+    if "SLURM_PTY_PORT" in variables:
+        return 1
+    in_step = "SLURM_STEP_ID" in variables or variables.get("SLURM_PROCID", "0") != "0"
+    return _count(variables, "SLURM_STEP_NUM_TASKS", *(["SLURM_NTASKS"] if in_step else []))
+
+
+def _count(variables: Mapping[str, str], *names: str) -> int:
+    """The first of these variables that holds a number, or 1."""
+    return next((int(variables[name]) for name in names if variables.get(name, "").isdecimal()), 1)

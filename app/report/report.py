@@ -1,0 +1,109 @@
+"""Writing a run's report and the files beside it, and writing the report again."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+from app.reliability.result import Result
+from app.report import samples
+from app.report.files import replacing
+from app.report.folder import RESULT, seed_folder
+from app.report.pages import overview_page, run_page
+from app.report.paraview import write_paraview
+from app.report.scene import Scene, stamp_of
+from app.report.scene_file import load_scene, store_scene
+from app.support.errors import InputError
+
+PAGE, SCENE = "report.html", "scene.npz"
+#: What a stored document raises when it is read as something that it is not.
+_MALFORMED = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
+_NO_SCENE = (
+    "The pictures of the part, the directions and the samples are missing: {why}. To get them, "
+    "repeat its command with --resume and without --no-report, which repeats no sample."
+)
+
+
+def write_report(folder: Path, result: Result, scene: Scene) -> Path:
+    """Store the scene and its samples, write the ParaView files and the page; return its path."""
+    store_scene(folder / SCENE, scene)
+    samples.write_samples(folder, scene.samples)
+    return _write_run(folder, result, scene)
+
+
+def write_overview(folder: Path, results: Sequence[Result]) -> Path:
+    """Write the page of repeated runs, which leads to those of their pages that exist."""
+    pages = {result.seed: seed_folder(folder, int(result.seed)) / PAGE for result in results}
+    links = {seed: f"{page.parent.name}/{PAGE}" for seed, page in pages.items() if page.exists()}
+    return _write_page(folder, overview_page(results, links))
+
+
+def rewrite_report(folder: Path | str) -> Path:
+    """Write the page of a stored run, or of repeated runs, from the stored files alone.
+
+    Raises:
+        InputError: If one of those is missing, damaged or of a later format.
+    """
+    folder = Path(folder)
+    document = _read_document(folder)
+    try:
+        if "runs" not in document:
+            result = Result.from_dict(document)
+            return _write_run(folder, result, _stored_scene(folder, result))
+        results = [Result.from_dict(run) for run in document["runs"]]
+        for run in (seed_folder(folder, int(result.seed)) for result in results):
+            if (run / SCENE).exists() or (run / PAGE).exists():
+                rewrite_report(run)
+        return write_overview(folder, results)
+    except InputError:
+        raise
+    except _MALFORMED as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+        raise InputError(
+            f"is not a result that this version can read: {reason}. Update icered if a later "
+            "version wrote it, or else repeat the run's command with --resume.",
+            file=folder / RESULT,
+        ) from error
+
+
+def _read_document(folder: Path) -> dict:
+    path = folder / RESULT
+    try:
+        document = json.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError) as error:
+        raise InputError(
+            f"holds no {RESULT}. Name the folder of a run that has ended, as given by --output.",
+            file=folder,
+        ) from error
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}.", file=path) from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"is damaged ({error}). Repeat the run's command with --resume to write it again.",
+            file=path,
+        ) from error
+    return document
+
+
+def _stored_scene(folder: Path, result: Result) -> Scene:
+    """The folder's scene if it belongs to the result, and else one that says why it is empty."""
+    why = "the run was stored without them"
+    if (folder / SCENE).exists():
+        scene = load_scene(folder / SCENE)
+        if scene.stamp == stamp_of(result):
+            return scene
+        why = "those in this folder are of an earlier stage of the run"
+    return Scene(stamp=stamp_of(result), remarks=(_NO_SCENE.format(why=why),))
+
+
+def _write_run(folder: Path, result: Result, scene: Scene) -> Path:
+    stored = [RESULT, *(samples.FILES if scene.sample_counts else ())]
+    files = [name for name in stored if (folder / name).exists()]
+    if scene.part:
+        files += write_paraview(folder, scene.part, scene)
+    return _write_page(folder, run_page(result, scene, files))
+
+
+def _write_page(folder: Path, page: str) -> Path:
+    with replacing(folder / PAGE) as draft:
+        draft.write_text(page, encoding="utf-8")
+    return folder / PAGE

@@ -1,0 +1,152 @@
+"""Abaqus input: parts, instances, sets and surfaces."""
+
+import numpy as np
+import pytest
+
+from app.mesh import mesh_files, select, select_any, select_cells
+from app.support.errors import InputError
+from tests.mesh.making import facet_measure, load, measure, on, write
+
+# Two unit squares side by side.
+PART = """*Part, name="My strip"
+*Node
+1, 0., 0.
+2, 1., 0.
+3, 2.D0, 0.
+4, , 1.
+5, 1., 1.
+6, 2., 1.
+*Element, type=CPS4R,
+ elset=Body
+1, 1, 2, 5, 4
+** A comment between two data lines
+2, 2, 3,
+ 6, 5
+*Nset, nset=Left
+1, 4,
+*Elset, elset=LEFT
+1,
+*Nset, nset=Bottom, generate
+1, 3, 1
+*Solid Section, elset=Body, material=Steel
+,
+*End Part
+"""
+ASSEMBLY = """*BuiltProblem, name=BuiltProblem
+*Instance, name=A, part="My strip"
+*End Instance
+%s
+*Node
+1, 9., 9., 0.
+*Nset, nset=Reference
+1,
+*Nset, nset=Corner, instance=A
+6
+*Nset, nset=Both
+A.Left, Corner
+*Elset, elset=_Top_S3, internal, instance=A, generate
+1, 2
+*Surface, type=ELEMENT, name=Top
+_Top_S3, S3
+*Surface, name=Skin
+A.Body,
+*End BuiltProblem
+"""
+STRIP = PART + ASSEMBLY % ""
+
+
+@pytest.mark.parametrize("spell", [str, str.upper, str.lower])
+def test_sets_and_surfaces_become_groups(tmp_path, spell):
+    mesh = load(write(tmp_path / "a.inp", spell(STRIP)))
+    assert measure(mesh) == pytest.approx(2)
+    lengths = [facet_measure(mesh, name) for name in ("Left", "Bottom", "Top", "Skin")]
+    assert lengths == [1, 2, 2, 6]
+    assert (mesh.points[select(mesh, on("Top"), 1), 1] == 1).all()
+    assert mesh.points[dict(select_any(mesh, on("Corner")))[0]].tolist() == [[[2, 1]]]
+    assert len(dict(select_any(mesh, on("Both")))[0]) == 3
+    assert "*SOLIDSECTION" in mesh.notes[0]
+
+
+@pytest.mark.parametrize("refine", [0, 2])
+def test_a_support_takes_the_nodes_of_a_name_that_elements_bear_too(tmp_path, refine):
+    mesh = load(write(tmp_path / "a.inp", STRIP), refine=refine)
+    found = dict(select_any(mesh, on("Left"), support=True))
+    assert max(found) == 1
+    assert len(found[1]) == 2**refine
+    assert not mesh.points[found[1], 0].any()
+    assert len(select_cells(mesh, on("Left"))) == 4**refine
+
+
+def test_a_set_off_the_mesh_is_an_error_only_when_used(tmp_path):
+    with pytest.raises(InputError, match=r"'Reference' .* no cell of the mesh uses"):
+        select_any(load(write(tmp_path / "a.inp", STRIP)), on("Reference"))
+
+
+def test_instances_are_moved_and_turned(tmp_path):
+    second = """*Instance, name=B, part="My strip"
+        5., 0., 0.
+        5., 0., 0., 5., 0., 1., 90.
+        *End Instance"""
+    mesh = load(write(tmp_path / "a.inp", PART + ASSEMBLY % second))
+    bottom = mesh.points[np.unique(select(mesh, on("B.Bottom"), 1))]
+    assert bottom == pytest.approx(np.array([[5, 0], [5, 1], [5, 2]]))
+    with pytest.raises(InputError, match=r"any of A\.Bottom, B\.Bottom"):
+        select(mesh, on("Bottom"), 1)
+
+
+@pytest.mark.parametrize("name", ["CPE4H", "CAX4", "DC2D4", "DCAX4", "CPS4T", "S4R", "M3D4"])
+def test_element_families(tmp_path, name):
+    assert measure(load(write(tmp_path / "a.inp", STRIP.replace("CPS4R", name)))) == pytest.approx(
+        2
+    )
+
+
+CUBE = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
+
+
+@pytest.mark.parametrize(
+    ("name", "nodes", "faces"),
+    [
+        ("C3D8R", "12345678", ["1234", "5678", "1256", "2367", "3478", "1458"]),
+        ("DC3D4", "1245", ["124", "125", "245", "145"]),
+    ],
+)
+def test_the_faces_of_solids(tmp_path, name, nodes, faces):
+    lines = ["*Node", *(f"{tag}, {x}, {y}, {z}" for tag, (x, y, z) in enumerate(CUBE, 1))]
+    lines += [f"*Element, type={name}", ", ".join("7" + nodes)]
+    lines += [f"*Surface, name=S{face}\n7, S{face}" for face in range(1, len(faces) + 1)]
+    mesh = load(write(tmp_path / "a.inp", "\n".join(lines)))
+    for number, face in enumerate(faces, 1):
+        [corners] = mesh.points[select(mesh, on(f"S{number}"), 2)]
+        assert set(map(tuple, corners)) == {CUBE[int(tag) - 1] for tag in face}
+
+
+def test_included_files(tmp_path):
+    part = write(tmp_path / "parts" / "strip.inp", PART)
+    main = write(tmp_path / "a.inp", "*INCLUDE, INPUT=parts\\strip.inp\n" + ASSEMBLY % "")
+    assert mesh_files(main) == [main, part]
+    assert measure(load(main)) == pytest.approx(2)
+    write(part, PART.replace("2.D0", "3.").replace("6, 2.", "6, 3."))
+    assert measure(load(main)) == pytest.approx(3)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (STRIP.replace("CPS4R", "C3D6"), "line 9: the element type C3D6"),
+        (STRIP.replace("*End BuiltProblem", ""), "cut short"),
+        (STRIP.replace(" 6, 5\n", " 6\n"), "needs a label and 4 nodes"),
+        (STRIP.replace("5, 1., 1.", "5, 1,0, 1,0"), "decimal points"),
+        (STRIP.replace("6, 2., 1.", "5, 2., 1."), "defines node 5 twice"),
+        (STRIP.replace("1, 3, 1", "1, 99999999999, 1"), "a first label"),
+        (STRIP.replace("A.Left", "A.Right"), "no nset 'Right'"),
+        (STRIP.replace("S3\n*S", "S5\n*S"), "face S5"),
+        (STRIP.replace("*Node\n1, 0", "*Node, system=C\n1, 0"), "Cartesian"),
+        (STRIP + "*Ngen\n1, 6", "NGEN.*not supported"),
+        (PART + ASSEMBLY % '*Instance, name=B, part="My strip"\n2.\n*End Instance', "touch"),
+        ("*Include, input=a.inp", "includes itself"),
+    ],
+)
+def test_faults(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        load(write(tmp_path / "a.inp", text))
