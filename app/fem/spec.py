@@ -41,15 +41,23 @@ class Load:
 
 @dataclass(frozen=True, kw_only=True)
 class Response:
-    """A quantity `at` a point, or on a `place`: reduced over it, or a support's total."""
+    """A quantity `at` a point, or on a `place`: reduced over it, or a support's total.
+
+    Attributes:
+        quantity: None asks for the evaluation points alone.
+        mode: Which eigenvalue, counted from 1.
+        pointwise: Whether a mean or an integral is given as its quadrature points and weights.
+    """
 
     key: str
     name: str
-    quantity: str
+    quantity: str | None
     at: tuple[float, ...] | None = None
     sample: Literal["point", "gauss-point"] = "point"
     place: Place | None = None
     reduce: Literal["mean", "integral", "max", "min"] | None = None
+    mode: int = 1
+    pointwise: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,14 +5,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from app.fem.spec import Load, Material, ModelSpec, Response, SolverSpec, Support
+from app.fem.spec import Load, Material, ModelSpec, SolverSpec, Support
 from app.mesh.spec import Place
 from app.problem.formula import Formula, parse_formula
 from app.problem.mesh_table import read_mesh
-from app.problem.model_schema import ELASTIC_QUANTITIES, HEAT_QUANTITIES, PHYSICS
-from app.problem.names import Document, place_scope, value_scope, variable_sizes
+from app.problem.model_schema import PHYSICS, read_place
+from app.problem.names import Document, value_scope, variable_sizes
 from app.problem.paths import find_file
-from app.problem.random_tables import Table, as_tuple
+from app.problem.random_tables import Table
+from app.problem.responses import read_responses
 from app.support.errors import InputError, blame, suggest
 
 _PARTS = ("materials", "supports", "loads", "responses")
@@ -20,13 +21,11 @@ _HEAT = {
     "materials": ("conductivity",),
     "supports": ("temperature",),
     "loads": ("flux", "source", "convection"),
-    "responses": HEAT_QUANTITIES,
 }
 _ELASTIC = {
     "materials": ("young", "poisson"),
     "supports": ("displacement",),
     "loads": ("traction", "pressure", "body_force"),
-    "responses": ELASTIC_QUANTITIES,
 }
 
 
@@ -89,8 +88,7 @@ class _Reader:
         for part, read in readers.items():
             tables = enumerate(self.document.get(part, ()))
             parts[part] = tuple(read(table, f"{part}[{index}]") for index, table in tables)
-        responses = self.document["responses"].items()
-        return parts | {"responses": tuple(self._response(*entry) for entry in responses)}
+        return parts | {"responses": read_responses(self.document, self.formulas)}
 
     def _valid(self, part: str) -> tuple[str, ...]:
         return (_HEAT if self.document["model"]["physics"] == "heat" else _ELASTIC)[part]
@@ -124,20 +122,7 @@ class _Reader:
         return {name: self._value(table[name], f"{key}.{name}") for name in names}
 
     def _place(self, table: Table, key: str, *, required: bool = False) -> Place:
-        if "on" in table and "where" in table:
-            raise InputError("has both on and where. Keep one of them.", key)
-        if "on" in table:
-            return Place(key=f"{key}.on", on=as_tuple(table["on"]))
-        if "where" not in table:
-            if required:
-                raise InputError("needs a place: `on` a group, or `where` a condition holds.", key)
-            return Place(key=key)
-        key = f"{key}.where"
-        with blame(key=key):
-            self.formulas[key] = parse_formula(table["where"], place_scope(self.document))
-            if not self.formulas[key].is_condition:
-                raise InputError('must be a condition, such as "x == 0".')
-        return Place(key=key, where=self.formulas[key])
+        return read_place(table, key, self.document, self.formulas, required=required)
 
     def _material(self, table: Table, key: str) -> Material:
         given = self._given(table, "materials", key)
@@ -171,29 +156,3 @@ class _Reader:
             values = [self._value(given, inner)]
         place = self._place(table, key, required=kind not in ("body_force", "source"))
         return Load(key=key, place=place, kind=kind, values=tuple(values))
-
-    def _response(self, name: str, table: Table) -> Response:
-        key, quantity = f"responses.{name}", table["quantity"]
-        self._require_valid(quantity, "responses", f"{key}.quantity")
-        is_total = quantity.startswith(("reaction", "heat-flow"))
-        refused: tuple[str, ...]
-        if is_total:
-            refused, reason = ("at", "sample", "reduce"), f"{quantity}, a total `on` a support"
-        elif "at" in table:
-            refused, reason = ("on", "where", "reduce"), "a response `at` a point"
-        elif "reduce" in table:
-            refused, reason = ("sample",), "a response that is reduced over a place"
-        else:
-            raise InputError("needs a point `at`, or `reduce`: mean, integral, max or min.", key)
-        for other in refused:
-            if other in table:
-                raise InputError(f"does not apply to {reason}. Remove it.", f"{key}.{other}")
-        return Response(
-            key=key,
-            name=name,
-            quantity=quantity,
-            at=as_tuple(table["at"]) if "at" in table else None,
-            sample=table.get("sample", "point"),
-            place=None if "at" in table else self._place(table, key, required=is_total),
-            reduce=table.get("reduce"),
-        )

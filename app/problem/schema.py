@@ -7,7 +7,8 @@ from app.inputs.field import MAX_TERMS
 from app.inputs.kernels import KERNELS
 from app.inputs.marginal import KINDS
 from app.problem.mesh_table import MESH
-from app.problem.model_schema import MODEL_TABLES, RESPONSE
+from app.problem.model_schema import MODEL_TABLES
+from app.problem.responses import RESPONSE
 from app.problem.value_types import (
     NUMBER,
     POSITIVE,
