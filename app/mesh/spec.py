@@ -45,13 +45,20 @@ class Expression(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class MeshSpec:
-    """The ``[mesh]`` table."""
+    """The ``[mesh]`` table.
+
+    Attributes:
+        size: The largest cell size, for a geometry that is meshed here.
+        check: Whether a run estimates the mesh's share of its error.
+    """
 
     file: Path
     parameters: Mapping[str, float] = field(default_factory=dict)
     order: int = 2
     element: Literal["lagrange", "serendipity"] = "lagrange"
     refine: int = 0
+    size: float | None = None
+    check: bool = True
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,12 +3,16 @@
 from pathlib import Path
 from typing import Any
 
+from pydantic_core import core_schema
+
 from app.mesh.spec import MeshSpec
 from app.problem import limits
 from app.problem.paths import find_file
 from app.problem.value_types import (
     NUMBER,
+    POSITIVE,
     TEXT,
+    expect,
     keyword,
     named_tables,
     table_of,
@@ -22,6 +26,8 @@ MESH = table_of(
     order=whole(1, 2),
     element=keyword(("lagrange", "serendipity")),
     refine=whole(0, limits.REFINEMENTS),
+    size=POSITIVE,
+    check=expect("true or false", core_schema.bool_schema(strict=True)),
 )
 
 
