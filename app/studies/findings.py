@@ -23,7 +23,7 @@ _LONGEST_VECTOR = 1000
 
 
 def add_findings(
-    result: Result, assembly: "BuiltProblem | None", responses_by_g: Mapping[float, Array]
+    result: Result, assembly: "BuiltProblem | None", responses_by_g: Mapping[float, Array] = {}
 ) -> Result:
     """Fill in the modes, the importance, the sensitivities and the threshold curve.
 

@@ -14,33 +14,75 @@ from app.reliability.settings import Controls, checked, unknown
 
 @dataclass(frozen=True)
 class Method:
-    """Where an estimator lives. Its module is imported only when it is used.
+    """One line of the table of methods.
 
     Attributes:
-        module: Under `app.reliability`.
-        function: The name of its ``(run, settings) -> Estimate``.
-        settings: The name of its settings dataclass.
+        module: Its file in this folder, which is imported only when it is used. It has a dataclass
+            `Settings`, and ``estimate(run, settings) -> Estimate``.
+        title: Its name in a sentence.
+        description: What it does or is for, in one line.
         needs_gradient: Whether it asks for gradients.
+        revision: Raised whenever the same seed leads to other points than before. A stored run
+            records it, so that a resumed one can say why its solves no longer match.
     """
 
     module: str
-    function: str
-    settings: str
-    needs_gradient: bool
+    title: str
+    description: str
+    needs_gradient: bool = False
+    revision: int = 1
 
 
 METHODS = {
-    "icered": Method("adaptive.driver", "estimate", "Settings", True),
-    "ice": Method("cross_entropy.variants", "ice", "IceSettings", False),
-    "ce": Method("cross_entropy.variants", "ce", "CeSettings", False),
-    "subset": Method("subset", "estimate", "Settings", False),
-    "mc": Method("monte_carlo", "estimate", "Settings", False),
-    "is": Method("design_point.importance", "estimate", "Settings", True),
-    "form": Method("design_point.form", "estimate", "Settings", True),
-    "sorm": Method("design_point.sorm", "estimate", "Settings", True),
-    "line": Method("design_point.line", "estimate", "Settings", True),
+    "icered": Method(
+        "default",
+        "the default method",
+        "Searches for failure modes, then takes lines or iCEred's levels, as the evidence allows",
+        needs_gradient=True,
+        revision=2,
+    ),
+    "ice": Method("ice", "improved cross entropy", "Cross entropy with a smooth indicator"),
+    "ce": Method("ce", "cross entropy", "Fits one Gaussian, in up to some tens of dimensions"),
+    "subset": Method("subset", "subset simulation", "A second opinion that needs no gradient"),
+    "mc": Method("monte_carlo", "Monte Carlo", "For pf above 1e-3, or cheap formulas"),
+    "is": Method(
+        "importance",
+        "importance sampling",
+        "Samples around the design points",
+        needs_gradient=True,
+        revision=2,
+    ),
+    "form": Method(
+        "form",
+        "FORM",
+        "A plane at each design point: a first look",
+        needs_gradient=True,
+        revision=2,
+    ),
+    "sorm": Method(
+        "sorm", "SORM", "Corrects FORM for the curvature", needs_gradient=True, revision=2
+    ),
+    "line": Method(
+        "line", "line sampling", "For a nearly flat limit state", needs_gradient=True, revision=2
+    ),
 }
-PRESETS = {"paper": Method("cross_entropy.variants", "icered", "IceredSettings", True)}
+PRESETS = {
+    "paper": Method(
+        "icered", "iCEred as published", "The paper's Algorithms 1 and 2", needs_gradient=True
+    )
+}
+_OLD = {
+    "default": ("adaptive.driver", "estimate", "Settings"),
+    "ice": ("cross_entropy.variants", "ice", "IceSettings"),
+    "ce": ("cross_entropy.variants", "ce", "CeSettings"),
+    "icered": ("cross_entropy.variants", "icered", "IceredSettings"),
+    "subset": ("subset", "estimate", "Settings"),
+    "monte_carlo": ("monte_carlo", "estimate", "Settings"),
+    **{
+        n: (f"design_point.{n}", "estimate", "Settings")
+        for n in ("importance", "form", "sorm", "line")
+    },
+}
 
 
 @dataclass(frozen=True)
@@ -55,6 +97,7 @@ class ChosenMethod:
     settings: Any
     estimator: Callable[[Run, Any], Estimate]
     needs_gradient: bool
+    revision: int
 
     def options(self) -> dict[str, Any]:
         """The options from which `choose_method` gives this plan again."""
@@ -67,7 +110,7 @@ def choose_method(options: Mapping[str, Any]) -> ChosenMethod:
     given = {key: value for key, value in options.items() if value is not None}
     name = str(given.pop("method", "icered")).lower()
     preset = str(given.pop("preset")).lower() if "preset" in given else None
-    method = _find(name, preset)
+    method = find_method(name, preset)
     kind, estimator = _load(method)
     valid = [entry.name for entry in (*fields(Controls), *fields(kind))]
     for key in given:
@@ -83,15 +126,17 @@ def choose_method(options: Mapping[str, Any]) -> ChosenMethod:
         settings=checked(kind, given),
         estimator=estimator,
         needs_gradient=method.needs_gradient,
+        revision=method.revision,
     )
 
 
 def setting_names(name: str, preset: str | None = None) -> list[str]:
     """The names of one method's own settings."""
-    return [entry.name for entry in fields(_load(_find(name, preset))[0])]
+    return [entry.name for entry in fields(_load(find_method(name, preset))[0])]
 
 
-def _find(name: str, preset: str | None) -> Method:
+def find_method(name: str, preset: str | None = None) -> Method:
+    """The table's line for a method, or for its preset."""
     if name not in METHODS:
         raise SettingError(unknown(name, METHODS, "a method"), "method")
     if preset is None:
@@ -104,8 +149,9 @@ def _find(name: str, preset: str | None) -> Method:
 
 
 def _load(method: Method) -> tuple[type, Callable[[Run, Any], Estimate]]:
-    module = importlib.import_module(f"app.reliability.{method.module}")
-    return getattr(module, method.settings), getattr(module, method.function)
+    path, function, settings = _OLD[method.module]
+    module = importlib.import_module(f"app.reliability.{path}")
+    return getattr(module, settings), getattr(module, function)
 
 
 def _misplaced(key: str, valid: list[str], name: str) -> str:
