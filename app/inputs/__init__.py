@@ -1,7 +1,8 @@
 """Random variables and fields, as functions of independent standard normal coordinates."""
 
 from app.inputs.field import RandomField
+from app.inputs.input_map import InputMap
 from app.inputs.marginal import Marginal
 from app.inputs.random_inputs import RandomInputs
 
-__all__ = ["Marginal", "RandomField", "RandomInputs"]
+__all__ = ["InputMap", "Marginal", "RandomField", "RandomInputs"]

@@ -3,6 +3,7 @@
 import shutil
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -33,11 +34,16 @@ class ModeTable:
             field[:, rows] = coefficients @ block.astype(float, copy=False).T
         return field
 
-    def pull_back(self, derivatives: Array) -> Array:
-        """From derivatives by the Gaussian field (n, points) to those by its coefficients."""
-        total = np.zeros((len(derivatives), self.terms))
+    def pull_back(self, derivatives: Any) -> Array:
+        """From derivatives by the Gaussian field (n, points), dense or sparse, to (n, terms)."""
+        total = np.zeros((derivatives.shape[0], self.terms))
+        columns = derivatives.tocsc() if hasattr(derivatives, "nnz") else None
         for rows, block in self.blocks:
-            total += derivatives[:, rows] @ block.astype(float, copy=False)
+            if columns is None:
+                total += derivatives[:, rows] @ block.astype(float, copy=False)
+            elif (part := columns[:, rows]).nnz:
+                touched = np.unique(part.indices)
+                total[touched] += part.tocsr()[touched] @ block
         return total
 
 

@@ -6,11 +6,15 @@ from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
+from numpy.typing import NDArray
 
 from app.inputs.field import RandomField
+from app.inputs.input_map import InputMap
 from app.inputs.marginal import Marginal
+from app.inputs.mode_table import tabulate
 from app.inputs.nataf import Copula, Correlation, fit_copula
 from app.reliability.limit_state import Array
+from app.support.errors import blame
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +49,29 @@ class RandomInputs:
         return fit_copula(self.variables, self.correlations)
 
     @cached_property
-    def _correlated(self) -> list[int]:
+    def correlated(self) -> list[int]:
+        """The coordinates of the correlated variables."""
         return [self.slices[name].start for name in self.copula.names]
+
+    @cached_property
+    def marginals(self) -> dict[str, Marginal]:
+        """The distribution of each variable and each field."""
+        return {**self.variables, **{name: each.marginal for name, each in self.fields.items()}}
+
+    def coordinates(self, name: str) -> NDArray[np.int64]:
+        """Those on which an input depends: more than its own, if it is correlated."""
+        if name in self.copula.names:
+            row = self.copula.factor[self.copula.names.index(name)]
+            return np.array(self.correlated)[row != 0]
+        return np.arange(self.dimension)[self.slices[name]]
+
+    def at(self, points: Mapping[str, Array]) -> InputMap:
+        """The map to all variables, and to the fields named here at their points (p, gdim)."""
+        tables = {}
+        for name, coordinates in points.items():
+            with blame(key=f"fields.{name}"):
+                tables[name] = tabulate(self.fields[name], coordinates)
+        return InputMap(self, tables)
 
     def with_marginal(self, name: str, marginal: Marginal) -> "RandomInputs":
         """With another distribution for one variable or field, and the same correlations."""
@@ -63,7 +88,7 @@ class RandomInputs:
             for name, part in self.slices.items()
             if name in self.variables
         }
-        mixed = self.copula.factor @ points[:, self._correlated].T
+        mixed = self.copula.factor @ points[:, self.correlated].T
         return images | dict(zip(self.copula.names, mixed, strict=True))
 
     def variable_values(self, points: Array) -> dict[str, Array]:
@@ -76,14 +101,14 @@ class RandomInputs:
         points = np.column_stack(
             [marginal.to_normal(values[name]) for name, marginal in self.variables.items()]
         )
-        if self._correlated:
+        if self.correlated:
             from scipy.linalg import solve_triangular
 
-            mixed = points[:, self._correlated].T
+            mixed = points[:, self.correlated].T
             independent = solve_triangular(
                 self.copula.factor, mixed, lower=True, check_finite=False
             )
-            points[:, self._correlated] = independent.T
+            points[:, self.correlated] = independent.T
         return points
 
     def pull_back(self, points: Array, derivatives: Mapping[str, Array]) -> Array:
@@ -93,5 +118,5 @@ class RandomInputs:
             if name in derivatives:
                 by_image = derivatives[name] * self.variables[name].derivative(z)
                 gradient[:, self.slices[name]] = by_image.reshape(len(points), -1)
-        gradient[:, self._correlated] = gradient[:, self._correlated] @ self.copula.factor
+        gradient[:, self.correlated] = gradient[:, self.correlated] @ self.copula.factor
         return gradient

@@ -1,20 +1,17 @@
 """What can be said of a problem before any sample is drawn."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from app.inputs import RandomField
-
-if TYPE_CHECKING:
-    from app.mesh import MeshData
-    from app.problem.problem import Problem
+from app.mesh import MeshData
+from app.problem.spec import ProblemSpec
 
 _LOW_SHARE = 0.8
 
 
-def usage_notes(problem: "Problem", responses: tuple[str, ...]) -> Iterator[str]:
+def usage_notes(problem: ProblemSpec, responses: tuple[str, ...]) -> Iterator[str]:
     """Notes on what is declared but has no effect on g."""
     used = problem.g.names | problem.g.constants | problem.model_names
     for table in ("constants", "variables", "fields"):
@@ -26,7 +23,7 @@ def usage_notes(problem: "Problem", responses: tuple[str, ...]) -> Iterator[str]
         yield "g uses no response, so the model has no effect on it."
 
 
-def field_notes(name: str, field: RandomField, mesh: "MeshData", order: int) -> Iterator[str]:
+def field_notes(name: str, field: RandomField, mesh: MeshData, order: int) -> Iterator[str]:
     """Notes on a field that its terms, its quadrature or the mesh do not resolve."""
     truncation, share = field.spec.truncation, field.variance_share
     if truncation.count(field.eigenvalues) is None:
