@@ -1,9 +1,11 @@
 #!/usr/bin/env bash
 # Build the image, and run it with no network as a user that it does not know.
 #
-#   ENGINE   docker or buildah (default: docker if its engine answers). buildah needs root.
-#   BASE     the base image (default: the Dockerfile's; for buildah, one made by debootstrap)
-#   PIP_CERT a proxy's certificate authority, which is passed as a build secret
+#   ENGINE     docker or buildah (default: docker if its engine answers). buildah needs root.
+#   BASE       the base image (default: the Dockerfile's; for buildah, one made by debootstrap)
+#   MICROMAMBA an image with /bin/micromamba (default: the Dockerfile's; for buildah, one made of
+#              the micromamba on the PATH, if there is one)
+#   PIP_CERT   a proxy's certificate authority, which is passed as a build secret
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 source "$root/docker/checks.sh"
@@ -19,8 +21,14 @@ mkdir -m 777 "$scratch/results"
 build_options=(--file "$root/docker/Dockerfile" --tag "$image")
 [[ ! -f ${PIP_CERT:-} ]] || build_options+=(--secret "id=ca,src=$PIP_CERT")
 
+# build COMMAND...
+build() {
+    "$@" "${build_options[@]}" ${BASE:+--build-arg "BASE=$BASE"} \
+        ${MICROMAMBA:+--build-arg "MICROMAMBA=$MICROMAMBA"} "$root"
+}
+
 build_with_docker() {
-    docker build "${build_options[@]}" ${BASE:+--build-arg "BASE=$BASE"} "$root"
+    build docker build
     default_user=$(docker inspect --format '{{.Config.User}}' "$image")
 }
 
@@ -31,28 +39,39 @@ run_with_docker() {
 
 buildah=(buildah --storage-driver vfs --root "$scratch/storage" --runroot "$scratch/state")
 
+# make_image NAME SOURCE DESTINATION
+make_image() {
+    local draft
+    draft=$("${buildah[@]}" from scratch)
+    "${buildah[@]}" add --quiet "$draft" "$2" "$3" >/dev/null
+    "${buildah[@]}" config --env PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin "$draft"
+    "${buildah[@]}" commit --quiet --rm "$draft" "$1" >/dev/null
+}
+
 # A Debian base from apt's own mirror, for machines that reach no image registry.
 make_base() {
-    local mirror base
+    local mirror
     need debootstrap:debootstrap
     # shellcheck disable=SC2016
     mirror=$(apt-get indextargets --no-release-info --format '$(REPO_URI)' |
         awk '/\/debian\/?$/ && !found++')
     debootstrap --variant=minbase trixie "$scratch/rootfs" ${mirror:+"$mirror"} \
         >"$scratch/debootstrap.log" || fail "debootstrap: $(tail -n 3 "$scratch/debootstrap.log")"
-    base=$("${buildah[@]}" from scratch)
-    "${buildah[@]}" add --quiet "$base" "$scratch/rootfs" / >/dev/null
-    "${buildah[@]}" config --env PATH=/usr/sbin:/usr/bin:/sbin:/bin "$base"
-    "${buildah[@]}" commit --quiet --rm "$base" localhost/base >/dev/null
     BASE=localhost/base
+    make_image "$BASE" "$scratch/rootfs" /
 }
 
 build_with_buildah() {
+    local program
     ((EUID == 0)) || fail "found no Docker engine, and buildah needs root: sudo make test-docker"
     need buildah:buildah ip:iproute2 unshare:util-linux
     export BUILDAH_ISOLATION=chroot
     [[ ${BASE:-} ]] || make_base
-    "${buildah[@]}" bud "${build_options[@]}" --build-arg "BASE=$BASE" "$root"
+    if [[ -z ${MICROMAMBA:-} ]] && program=$(type -P micromamba); then
+        MICROMAMBA=localhost/micromamba
+        make_image "$MICROMAMBA" "$(readlink -f "$program")" /bin/micromamba
+    fi
+    build "${buildah[@]}" bud
     default_user=$("${buildah[@]}" inspect --format '{{.OCIv1.Config.User}}' "$image")
     read -ra default_command <<<"$("${buildah[@]}" inspect \
         --format '{{range .OCIv1.Config.Cmd}}{{.}} {{end}}' "$image")"
@@ -79,13 +98,17 @@ result=$(echo "$scratch"/results/*/result.json)
     fail "the mounted folder has no result and report of UID $user"
 "run_with_$engine" python -c 'import glob, json
 result = json.load(open(*glob.glob("results/*/result.json")))
-assert result["status"] == "converged" and abs(result["failure_probability"] / 3.575e-6 - 1) < 0.3' ||
+assert result["status"] == "converged"
+assert abs(result["failure_probability"] / 3.575e-6 - 1) < 4 * result["cv"] < 0.5' ||
     fail "the plate's probability is wrong"
 passed "the plate ran on 8 ranks with no network, as UID $user, into the mounted folder"
 
+"run_with_$engine" sh -ec 'ls /opt/icered/.venv/conda-meta/fenics-dolfinx-*' >/dev/null ||
+    fail "the image's DOLFINx is not conda-forge's"
+
 # shellcheck disable=SC2016
 "run_with_$engine" sh -ec 'entries() { find "$XDG_CACHE_HOME" /tmp -name "*.npy" -o -name "*.so"; }
-    before=$(entries); CC=false python -m app.plate --no-report >/dev/null
+    before=$(entries); CC=false python -m app.plate --seed 1 --no-report >/dev/null
     [ -n "$before" ] && [ "$before" = "$(entries)" ]' || fail "the plate's caches were not warm"
 passed "the plate needed no compiler and added nothing to the caches"
 
