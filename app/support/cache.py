@@ -1,13 +1,21 @@
-"""A cache of arrays that is safe under many ranks, killed runs and a read-only home folder."""
+"""A cache that is safe under many ranks and hosts, killed runs and a read-only home folder.
+
+An entry is a folder, written under a private name and then renamed, so it appears whole or not at
+all, and the first one to appear stays. Locks only save work: parallel file systems may have none,
+or locks that hold within one host.
+"""
 
 import atexit
+import fcntl
 import hashlib
 import os
 import shutil
 import tempfile
+import time
+import uuid
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -15,6 +23,8 @@ import numpy as np
 import platformdirs
 
 _MANIFEST = "contents"
+#: A draft this old was left by a killed writer: no entry takes a day to write.
+_STALE_SECONDS = 86_400
 
 
 def cache_folder(kind: str) -> Path:
@@ -44,13 +54,28 @@ def digest(*parts: object) -> str:
     return state.hexdigest()[:32]
 
 
-@contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Hold the lock on `path`. Waiting processes sleep, and a killed holder releases it."""
-    from filelock import FileLock
+def cached[T](
+    kind: str, name: str, *, load: Callable[[Path], T | None], make: Callable[[Path], T]
+) -> T:
+    """What an entry holds. If it is missing or damaged, one process makes it while others sleep.
 
-    with FileLock(f"{path}.lock").acquire(poll_interval=0.05):
-        yield
+    Args:
+        load: Reads an entry's folder; None if that is missing or damaged.
+        make: Creates and fills the folder that it is given, and returns what that holds.
+    """
+    if (found := load(_root() / kind / name)) is not None:
+        return found
+    entry = cache_folder(kind) / name
+    with locked(entry):
+        existed = entry.exists()  # Asked first: another host's entry may appear at any time.
+        if (found := load(entry)) is not None:
+            return found
+        if existed:
+            shutil.rmtree(entry, ignore_errors=True)
+        with _drafting(entry) as draft:
+            made = make(draft)
+        found = load(entry)
+        return made if found is None else found
 
 
 def cached_arrays(
@@ -58,21 +83,44 @@ def cached_arrays(
 ) -> dict[str, np.ndarray]:
     """Return the stored arrays of an entry; one process computes them if they are missing.
 
-    The arrays are read-only maps of their files, so the ranks on a node share one copy. An entry
-    appears whole or not at all, and a damaged one is computed again. If the disk is full, the
-    arrays are returned without being stored.
+    The arrays are read-only maps of their files, so the ranks on a node share one copy. If the disk
+    is full, they are returned without being stored.
     """
-    found = _load(_root() / kind / name)
-    if found is not None:
-        return found
-    entry = cache_folder(kind) / name
-    with locked(entry):
-        found = _load(entry)
-        if found is not None:
-            return found
-        arrays = dict(compute())
-        _store(entry, arrays)
-        return _load(entry) or arrays
+    return cached(kind, name, load=_load, make=lambda draft: _store(draft, dict(compute())))
+
+
+@contextmanager
+def locked(entry: Path) -> Iterator[None]:
+    """Hold an entry's lock, which a killed holder releases.
+
+    Where the cache's file system has no ``flock``, the lock is in this host's temporary folder.
+    """
+    for folder in (lambda: entry.parent, _spare_root):
+        with ExitStack() as stack:
+            try:
+                file = stack.enter_context((folder() / f"{entry.name}.lock").open("ab"))
+                fcntl.flock(file, fcntl.LOCK_EX)
+            except OSError:
+                continue
+            yield
+            return
+    yield
+
+
+@contextmanager
+def _drafting(entry: Path) -> Iterator[Path]:
+    """A private name for a folder, which then becomes `entry` unless another got there first."""
+    for stale in entry.parent.glob("*.draft"):
+        with suppress(OSError):
+            if time.time() - stale.stat().st_mtime > _STALE_SECONDS:
+                shutil.rmtree(stale)
+    draft = entry.with_name(f"{entry.name}.{uuid.uuid4().hex}.draft")
+    try:
+        yield draft
+        with suppress(OSError):
+            draft.rename(entry)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
 
 
 def _root() -> Path:
@@ -112,16 +160,13 @@ def _load(entry: Path) -> dict[str, np.ndarray] | None:
     return arrays if last == "end" else None
 
 
-def _store(entry: Path, arrays: Mapping[str, np.ndarray]) -> None:
-    draft = entry.with_name(f"{entry.name}.draft")
-    for stale in (draft, entry):
-        shutil.rmtree(stale, ignore_errors=True)
+def _store(draft: Path, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     try:
         draft.mkdir()
         for index, array in enumerate(arrays.values()):
             np.save(draft / f"{index}.npy", array, allow_pickle=False)
         lines = [f"{_checksum(array)} {key}" for key, array in arrays.items()]
         (draft / _MANIFEST).write_text("\n".join([*lines, "end"]), encoding="utf-8")
-        draft.rename(entry)
     except OSError:
         shutil.rmtree(draft, ignore_errors=True)
+    return arrays

@@ -1,3 +1,6 @@
+import errno
+import os
+
 import numpy as np
 import pytest
 
@@ -12,6 +15,15 @@ def compute():
     time.sleep(0.3)
     return {"a": np.arange(5.0)}
 assert cached_arrays("kind", "entry", compute)["a"].sum() == 10
+"""
+
+NO_FLOCK = """
+import fcntl
+def flock(file, operation, real=fcntl.flock):
+    if "/lockless/" in file.name:
+        raise OSError({code}, "no locks here")
+    real(file, operation)
+fcntl.flock = flock
 """
 
 
@@ -53,13 +65,37 @@ def test_a_killed_writer_leaves_nothing_in_the_way(entry, tmp_path):
     draft.mkdir(parents=True)
     (draft / "0.npy").write_bytes(b"half")
     (draft.parent / "entry.lock").touch()
+    os.utime(draft, (0, 0))
     assert [entry(), entry()] == [1, 1]
+    assert not list(draft.parent.glob("*.draft"))
 
 
 def test_ranks_that_ask_at_once_compute_once(python, tmp_path):
     done = python("-c", SLOW_ENTRY, ranks=3, env={"XDG_CACHE_HOME": str(tmp_path)})
     assert done.returncode == 0, done.stderr
     assert (tmp_path / "computed").read_text() == "x"
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_ranks_compute_once_on_a_file_system_without_flock(python, tmp_path, code):
+    env = {"XDG_CACHE_HOME": str(tmp_path / "lockless"), "TMPDIR": str(tmp_path)}
+    done = python("-c", NO_FLOCK.format(code=code) + SLOW_ENTRY, ranks=2, env=env)
+    assert done.returncode == 0, done.stderr
+    assert (tmp_path / "computed").read_text() == "x"
+
+
+def test_hosts_that_share_no_lock_agree_on_the_first_entry(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr("fcntl.flock", lambda *_: None)
+    first = {}
+
+    def overtaken():
+        first.update(cached_arrays("kind", "entry", lambda: {"a": np.ones(3)}))
+        return {"a": -np.ones(3)}
+
+    second = cached_arrays("kind", "entry", overtaken)
+    assert first["a"].tolist() == second["a"].tolist() == [1, 1, 1]
+    assert not list(tmp_path.glob("**/*.draft"))
 
 
 def test_an_unusable_cache_folder_falls_back_to_a_temporary_one(python, tmp_path):
