@@ -10,7 +10,8 @@
 #
 #   sbatch [-n 64 -t 12:00:00] docker/run.sbatch PROBLEM [options of `icered run`]
 #
-# The run is stored in results/slurm-JOBID, unless the options give an --output.
+# The run is stored in results/slurm-JOBID, unless the options give an --output. Each task of a
+# job array has a JOBID of its own.
 #
 #   ICERED_PYTHON     the Python that has icered (default: .venv/bin/python, or else python3)
 #   ICERED_LAUNCHER   what starts the ranks (default: srun --mpi=pmi2)
@@ -25,22 +26,43 @@ fi
 python=${ICERED_PYTHON:-$([[ -x .venv/bin/python ]] && echo .venv/bin/python || echo python3)}
 read -ra launcher <<<"${ICERED_LAUNCHER:-srun --mpi=pmi2}"
 
+# One task of an array has the array's own number, which Slurm takes to mean every task.
+job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+job=${job:-$SLURM_JOB_ID}
+
+output=results/slurm-$SLURM_JOB_ID
+previous=
+for word; do
+    [[ $previous != --output ]] || output=$word
+    [[ $word != --output=* ]] || output=${word#*=}
+    previous=$word
+done
+
+result_stamp() { stat --format='%i %y' "$output/result.json" 2>/dev/null; }
+earlier_result=$(result_stamp)
+
+# Open MPI's mpirun exits with 1 after a TERM, whatever its ranks did: the stored result tells.
+was_interrupted() {
+    [[ $(result_stamp) != "$earlier_result" ]] && "$python" -c 'import json, sys
+sys.exit(json.load(open(sys.argv[1])).get("status") != "interrupted")' "$output/result.json"
+}
+
 requeue() {
     # A job that was cancelled is stopped by a signal too, and must stay so.
-    [[ $(squeue --noheader --jobs="$SLURM_JOB_ID" --format=%T) == RUNNING ]] || exit 75
+    [[ $(squeue --noheader --jobs="$job" --format=%T) == RUNNING ]] || exit 75
     if ((${SLURM_RESTART_COUNT:-0} >= ${ICERED_RESTARTS:-100})); then
         echo "The job has used up its restarts. Submit it again with the same --output." >&2
         exit 75
     fi
-    echo "Requeueing job $SLURM_JOB_ID." >&2
-    scontrol requeue "$SLURM_JOB_ID"
+    echo "Requeueing job $job." >&2
+    scontrol requeue "$job"
     exit 75
 }
 
 deadline=
-trap 'deadline=${deadline:-$((SECONDS + ${ICERED_GRACE:-240}))}' USR1
+trap 'deadline=${deadline:-$((SECONDS + ${ICERED_GRACE:-240}))}' USR1 TERM
 
-"${launcher[@]}" "$python" -m app run --resume --output "results/slurm-$SLURM_JOB_ID" "$@" &
+"${launcher[@]}" "$python" -m app run --resume --output "$output" "$@" &
 ranks=$!
 wait "$ranks"
 status=$?
@@ -57,5 +79,7 @@ if [[ $deadline ]] && ((status > 128)); then
     # Ranks that were still starting up die of the signal, and have lost nothing.
     [[ $status == [023] ]] || status=75
 fi
-((status != 75)) || requeue
+if ((status == 75)) || { ((status != 0)) && was_interrupted; }; then
+    requeue
+fi
 exit "$status"

@@ -31,6 +31,7 @@ until_true() {
     done
 }
 job_is() { [[ $(scontrol show job "$1") == *"JobState=$2"* ]]; }
+has_restarted() { [[ $(scontrol show job "$1") == *Restarts=[1-9]* ]]; }
 job_has_ended() { [[ -z $(squeue --noheader --jobs="$1") ]]; }
 node_is_idle() { [[ $(sinfo --noheader --format=%T 2>/dev/null) == idle ]]; }
 has_solves() { compgen -G "results/slurm-$1/journal/*" >/dev/null; }
@@ -103,6 +104,34 @@ until_true 60 "the cancelled job to end" job_has_ended "$job"
 job_is "$job" CANCELLED || fail "the cancelled job came back"
 [[ $(answer "results/slurm-$job") == interrupted* ]] || fail "the cancelled job stored no result"
 passed "a cancelled job stored its work and stayed cancelled"
+
+# These runs are far too long to end by themselves.
+endless=("$root/docker/run.sbatch" "$root/problems/plate.toml" --method mc --seed 1 --no-report
+    --max-calls 100000000)
+cancel() {
+    scancel "$1"
+    until_true 60 "the cancelled job to end" job_has_ended "$1"
+}
+
+# The last task of an array has the array's own number.
+job=$(sbatch --parsable --ntasks=1 --array=0-1 "${endless[@]}")
+until_true 120 "the last task's first solves" has_solves "$job"
+until_true 60 "the first task" job_is "${job}_0" RUNNING
+scancel --batch --signal=USR1 "${job}_1"
+until_true 60 "the task to requeue itself" has_restarted "${job}_1"
+{ job_is "${job}_0" RUNNING && ! has_restarted "${job}_0"; } || fail "the other task was requeued"
+cancel "$job"
+passed "one task of an array requeued itself alone"
+
+printf '#!/bin/sh\necho $$ >mpirun.pid\nexec "%s" "$@"\n' "$root/.venv/bin/mpirun" >mpirun
+chmod +x mpirun
+job=$(ICERED_LAUNCHER=./mpirun sbatch --parsable --ntasks=2 "${endless[@]}" --output=results/slurm-own)
+until_true 120 "the first solves" has_solves own
+kill -TERM "$(<mpirun.pid)"
+until_true 60 "the job to requeue itself" has_restarted "$job"
+cancel "$job"
+! grep -q $'\e' "slurm-$job.out" || fail "the log has a terminal's control codes"
+passed "a job whose mpirun got TERM requeued itself, and its log is plain text"
 
 linear=("$ICERED_PYTHON" -m app run "$root/problems/linear.toml" --method form --no-report)
 status=0

@@ -16,7 +16,7 @@ from app.reliability.result import Doubt, plain
 from app.report.files import replacing
 from app.support.text import printable
 
-_LAUNCHERS = {"mpirun", "mpiexec", "mpiexec.hydra", "prterun"}
+_LAUNCHERS = {"mpirun", "mpiexec", "mpiexec.hydra", "orterun", "prterun"}
 _LOG_WIDTH = 100
 
 
@@ -90,14 +90,15 @@ def _console(stream: TextIO, is_root: bool) -> Console:
     plain_text: dict[str, Any] = {"markup": False, "highlight": False, "emoji": False}
     if not is_root:
         return Console(quiet=True, force_terminal=False, **plain_text)
-    if stream.isatty():
+    # Open MPI gives its ranks a terminal of its own, even where mpirun writes to a log.
+    if stream.isatty() and "OMPI_COMM_WORLD_RANK" not in os.environ:
         return Console(file=stream, **plain_text)
     width = _launcher_width(stream.fileno())
     return Console(file=stream, force_terminal=bool(width), width=width or _LOG_WIDTH, **plain_text)
 
 
 def _launcher_width(descriptor: int) -> int | None:
-    """The width of the terminal behind ``mpirun``, which gives its ranks only pipes."""
+    """The width of the terminal that ``mpirun`` writes to; None if it writes to none."""
     with suppress(OSError, ValueError, IndexError):
         parent = Path(f"/proc/{os.getppid()}")
         if _name(parent).startswith("hydra_pmi"):

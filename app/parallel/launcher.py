@@ -1,18 +1,57 @@
-"""Find the MPI world that this process was started in, and catch a launch that went wrong."""
+"""How a process starts: the settings of BLAS and MPI, its MPI world, and launches that went wrong.
+
+This module does not import NumPy, since BLAS reads its settings when it loads.
+"""
 
 import os
 import sys
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
 from typing import Any
 
-from app.parallel.environment import prepare_mpi
 from app.support.errors import InputError
 
 #: An ``mpi4py.MPI.Comm``, or None for a process on its own. mpi4py need not be installed.
 type Comm = Any
 
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+)
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
 _RANK_VARIABLES = ("PMI_RANK", "PMI_ID", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "PALS_RANKID")
+
+
+def prepare() -> None:
+    """Ask for one BLAS thread, and an MPI that yields. What the user has set stays as it is."""
+    threads = _chosen_threads() or "1"
+    for name in _THREAD_VARIABLES:
+        os.environ.setdefault(name, threads)
+    _prepare_mpi()
+
+
+def _prepare_mpi() -> None:
+    os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+    # The wheel's UCX fails on some hosts' virtual devices. A real fabric keeps its transports.
+    from_wheel = (Path(sys.prefix) / "lib" / "mpich").is_dir()
+    if from_wheel and not Path("/dev/infiniband").exists():
+        os.environ.setdefault("UCX_TLS", "self,sm,tcp")
+
+
+def one_thread() -> AbstractContextManager[object]:
+    """Hold the BLAS libraries that are loaded to one thread, unless the user set a number."""
+    if _chosen_threads():
+        return nullcontext()
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1)
+
+
+def _chosen_threads() -> str | None:
+    return next(filter(None, map(os.environ.get, _THREAD_VARIABLES)), None)
 
 
 def launched_world() -> Comm:
@@ -20,7 +59,7 @@ def launched_world() -> Comm:
     traces = any(name in os.environ for name in _RANK_VARIABLES) or _step_tasks(os.environ) > 1
     if not traces and "mpi4py.MPI" not in sys.modules:
         return None
-    prepare_mpi()
+    _prepare_mpi()
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
@@ -42,7 +81,7 @@ def require_single_launch(variables: Mapping[str, str]) -> None:
         raise InputError(
             f"The launcher started {ranks} ranks, but each of them is alone in its MPI world: the "
             "launcher belongs to another MPI than mpi4py does. Use the mpirun of mpi4py's MPI; "
-            f"for the wheels, that is {sys.prefix}/bin/mpirun."
+            f"after `make setup` or with the wheels, that is {sys.prefix}/bin/mpirun."
         )
     chose_one = any(name in variables for name in _SIZE_VARIABLES)
     if (tasks := _step_tasks(variables)) > 1 and not chose_one:

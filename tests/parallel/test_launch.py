@@ -4,8 +4,7 @@ import os
 
 import pytest
 
-from app.parallel.environment import prepare
-from app.parallel.launcher import require_single_launch, unused_tasks
+from app.parallel.launcher import prepare, require_single_launch, unused_tasks
 from app.parallel.layout import check_group_size
 from app.support.errors import InputError
 
@@ -21,7 +20,7 @@ def test_blas_gets_one_thread_unless_the_user_chose(monkeypatch, given, threads)
 
 
 def test_what_the_command_line_needs_first_loads_no_numpy(python):
-    code = "import sys, app.parallel.environment, app.parallel.signals; print(*sys.modules)"
+    code = "import sys, app.parallel.launcher, app.parallel.signals; print(*sys.modules)"
     loaded = python("-c", code).stdout.split()
     assert "app.parallel.signals" in loaded and "numpy" not in loaded
 
