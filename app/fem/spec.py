@@ -3,12 +3,27 @@
 Each description carries the `key` under which it stands in the problem file, for error messages.
 """
 
+import math
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
 from app.mesh.spec import Expression, MeshSpec, Place
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The open interval of the values that make physical sense, and how to say it."""
+
+    lower: float = -math.inf
+    upper: float = math.inf
+    wording: str = "a finite number"
+
+
+POSITIVE = Limits(0.0, math.inf, "positive")
+NOT_NEGATIVE = Limits(-sys.float_info.min, math.inf, "zero or positive")
 
 
 @dataclass(frozen=True, kw_only=True)
