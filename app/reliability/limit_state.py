@@ -16,6 +16,25 @@ MAX_DIMENSION = 1_000_000
 
 
 @dataclass(frozen=True)
+class Structure:
+    """What is known of a limit state that has the jobs of `app.reliability.margins`.
+
+    Attributes:
+        margins: Their number, m, if it is known beforehand.
+        free: The coordinates that can change with no new solve.
+        fields: The coordinates of each random field.
+        right_hand_sides: How many further ones a solve takes, to serve any free coordinates.
+        differenced: Whether a Jacobian takes a call for each coordinate.
+    """
+
+    margins: int | None = None
+    free: tuple[int, ...] = ()
+    fields: tuple[range, ...] = ()
+    right_hand_sides: int = 0
+    differenced: bool = False
+
+
+@dataclass(frozen=True)
 class LimitState:
     """A function g of independent standard normal inputs. Failure is g <= 0.
 
@@ -29,6 +48,7 @@ class LimitState:
             responses that a problem file's g is a formula of.
         extras: Further jobs by name, each from n rows to n rows, which a method that uses the
             margins asks for.
+        structure: What that method needs to know of them.
     """
 
     dimension: int
@@ -38,6 +58,7 @@ class LimitState:
     _: KW_ONLY
     responses: int = 0
     extras: Mapping[str, BatchFunction] = field(default_factory=dict, compare=False)
+    structure: Structure | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.dimension, Integral) or not 1 <= self.dimension <= MAX_DIMENSION:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from app.problem import limits
 from app.problem.formula import Scope, parse_formula
-from app.problem.formula.numeric import ELEMENTWISE, SMOOTH_FUNCTIONS
+from app.problem.formula.evaluation import ELEMENTWISE, SMOOTH_FUNCTIONS
 from app.support.errors import InputError
 
 SCOPE = Scope(constants={"c": 2.0}, sizes={"a": None, "b": None, "v": 4})
@@ -146,6 +146,11 @@ def test_fuzzing_with_damaged_formulas():
         ("a % 3 + a // 2", 1, 1),
         ("-2**2 * a", 4, -4),
         ("SQRT(4) * Pi * a  # Note\n + len(v)", 4 - 2 * math.pi, 2 * math.pi),
+        ("ln(-a) + log10(-1000 * a) + log2(4)", 5, -1 - 1 / math.log(10)),
+        ("atan(a) + arctan2(a, 1)", -math.pi / 2, 1),
+        ("degrees(asin(a / 2) + acos(a / 2)) * radians(a)", -math.pi / 2, math.pi / 2),
+        ("cosh(a) + sinh(a)", 1 / math.e, 1 / math.e),
+        ("hypot(3 * a, 4) * sign(a) + pow(a, 2) + mean([a, 3])", -3, 1.8 - 2 + 0.5),
         ("max(0, sqrt(a))", math.nan, math.nan),  # NaN never passes for safe.
         ("where(log(a) > 0, 1, 2)", math.nan, math.nan),
     ],
@@ -177,7 +182,8 @@ def test_a_formula_can_only_compute(text):
         ("min(3,5 - a, b)", "with a point: 3.5"),
         ("sqrt(2,5)", "with a point: 2.5"),
         ("sqr(a)", "Did you mean 'sqrt'"),
-        ("ln(a)", "natural logarithm is log"),
+        ("210,000", "separates thousands, write 210000; if"),
+        ("1,200,000 * a", "write 1200000"),
         ("A + 1", "Did you mean 'a'"),
         ("a or b", r"min\(a, b\)"),
         ("v", "vector of 4"),

@@ -11,12 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.mesh.spec import Array
-from app.problem.formula import symbolic, tolerant
-from app.problem.formula.compiler import Compiler
-from app.problem.formula.numeric import ELEMENTWISE, as_columns, structural
-from app.problem.formula.program import Operations, Program, Step, run
+from app.problem.formula import tolerant
+from app.problem.formula.compiler import Compiler, combine, number
+from app.problem.formula.evaluation import (
+    ELEMENTWISE,
+    Operations,
+    Program,
+    Step,
+    as_columns,
+    build_symbolic,
+    run,
+    structural,
+)
 from app.problem.formula.scope import COORDINATES, Scope
-from app.problem.formula.terms import combine, number
 from app.support.errors import InputError
 
 __all__ = ["COORDINATES", "Formula", "Scope", "parse_formula"]
@@ -26,7 +33,7 @@ _DIVISIONS = ("div", "floordiv", "mod")
 
 @dataclass(frozen=True)
 class Formula:
-    """A scalar formula with its constants filled in; an `app.fem.spec.Expression`.
+    """A scalar formula with its constants filled in; an `app.mesh.spec.Expression`.
 
     Attributes:
         text: As the user wrote it.
@@ -47,13 +54,16 @@ class Formula:
         return frozenset(step.details[0] for step in self.program if step.operation == "name")
 
     @np.errstate(all="ignore")
+    def entries(self, values: Mapping[str, Array]) -> Array:
+        """Its values where a scalar name may have several: shapes (n, p), (n,) and (1, p) mix."""
+        return run(self.program, ELEMENTWISE | structural(np, as_columns(values, self.names)))
+
     def numeric(self, values: Mapping[str, Array]) -> Array:
         """Its values, shape (n,), from shape (n,) for a scalar name and (n, size) for a vector.
 
         A formula that uses no name gives shape ().
         """
-        result = run(self.program, ELEMENTWISE | structural(np, as_columns(values, self.names)))
-        return np.array(result).reshape(-1 if self.names else ())
+        return np.array(self.entries(values)).reshape(-1 if self.names else ())
 
     @np.errstate(all="ignore")
     def partials(self, values: Mapping[str, Array]) -> dict[str, Array]:
@@ -68,7 +78,7 @@ class Formula:
     @np.errstate(all="ignore")
     def symbolic(self, values: Mapping[str, Any], operations: Operations) -> Any:
         """Build it from another algebra's scalars; a vector's value is a list of them."""
-        return symbolic.build(self.program, values, operations)
+        return build_symbolic(self.program, values, operations)
 
     @np.errstate(all="ignore")
     def holds(self, values: Mapping[str, Array], tolerance: float) -> NDArray[np.bool_]:

@@ -2,12 +2,18 @@
 
 import ast
 import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import pairwise
+from typing import Any
+
+import numpy as np
 
 from app.problem import limits
-from app.problem.formula.program import Step
-from app.problem.formula.scope import FUNCTIONS, Scope
+from app.problem.formula.evaluation import COMPARISONS, ELEMENTWISE, SMOOTH_FUNCTIONS, Program, Step
+from app.problem.formula.scope import Scope
 from app.problem.formula.syntax import (
     DECIMAL_COMMA,
     TOO_DEEP,
@@ -16,7 +22,6 @@ from app.problem.formula.syntax import (
     one_line,
     parse_tree,
 )
-from app.problem.formula.terms import Term, apply, combine, number
 from app.support.errors import InputError, suggest
 
 _OPERATORS: dict[type[ast.AST], str] = {
@@ -36,7 +41,100 @@ _OPERATORS: dict[type[ast.AST], str] = {
     ast.And: "and",
     ast.Or: "or",
 }
-_REDUCTIONS = {"sum": "sum", "min": "least", "max": "greatest"}
+
+
+@dataclass(frozen=True)
+class Term:
+    """A program, with the size of its value (None for a scalar) and whether it is a condition."""
+
+    program: Program
+    size: int | None = None
+    is_condition: bool = False
+
+    @property
+    def constant(self) -> float | None:
+        """Its value, if that is a number known beforehand."""
+        last = self.program[-1]
+        return last.details[0] if last.operation == "number" else None
+
+
+def number(value: float, *, is_condition: bool = False) -> Term:
+    """A constant."""
+    return Term((Step("number", 0, (float(value),)),), None, is_condition)
+
+
+def apply(operation: str, *operands: Term) -> Term:
+    """An operation that acts entry by entry."""
+    sizes = sorted({operand.size for operand in operands if operand.size is not None})
+    if len(sizes) > 1:
+        raise InputError(
+            f"combines vectors of {sizes[0]} and {sizes[1]} entries. Slice them to one size."
+        )
+    size = sizes[0] if sizes else None
+    is_condition = operation in (*COMPARISONS, "and", "or", "not")
+    constants = [operand.constant for operand in operands]
+    if None not in constants:
+        with np.errstate(all="ignore"):
+            value = ELEMENTWISE[operation](*map(np.float64, constants))
+        return number(value, is_condition=is_condition)
+    if operation == "where" and constants[0] in (0.0, 1.0):
+        chosen = operands[1 if constants[0] else 2]
+        if chosen.size == size:
+            return Term(chosen.program, size)
+    return combine(operation, operands, size=size, is_condition=is_condition)
+
+
+def combine(
+    operation: str,
+    operands: tuple[Term, ...],
+    *details: Any,
+    size: int | None = None,
+    is_condition: bool = False,
+) -> Term:
+    """Any operation, whose result has `size`."""
+    program: Program = ()
+    for operand in operands:
+        program += operand.program
+        if len(program) > limits.FORMULA_STEPS:
+            raise InputError(
+                f"takes more than {limits.FORMULA_STEPS:,} operations, the limit. Use vectors, "
+                "or write the limit state in Python as an app.LimitState."
+            )
+    return Term((*program, Step(operation, len(operands), details)), size, is_condition)
+
+
+def _times(factor: float, term: Term) -> Term:
+    return apply("mul", term, number(factor))
+
+
+def _where(condition: Term, chosen: Term, other: Term) -> Term:
+    if not condition.is_condition:
+        condition = apply("ne", condition, number(0))
+    return apply("where", condition, chosen, other)
+
+
+#: Functions that act entry by entry: how many arguments each takes, and what it makes of them.
+_FUNCTIONS: dict[str, tuple[int, Callable[..., Term]]] = {
+    **{name: (1, partial(apply, name)) for name in ("abs", *SMOOTH_FUNCTIONS)},
+    **{name: (2, partial(apply, name)) for name in ("atan2", "pow")},
+    "ln": (1, partial(apply, "log")),
+    "log10": (1, lambda a: _times(1 / math.log(10), apply("log", a))),
+    "log2": (1, lambda a: _times(1 / math.log(2), apply("log", a))),
+    "radians": (1, partial(_times, math.pi / 180)),
+    "degrees": (1, partial(_times, 180 / math.pi)),
+    "sign": (1, lambda a: apply("sub", apply("gt", a, number(0)), apply("lt", a, number(0)))),
+    "hypot": (2, lambda a, b: apply("sqrt", apply("add", apply("mul", a, a), apply("mul", b, b)))),
+    "where": (3, _where),
+}
+#: Functions of one vector.
+_REDUCTIONS: dict[str, Callable[[Term], Term]] = {
+    "min": lambda vector: combine("least", (vector,)),
+    "max": lambda vector: combine("greatest", (vector,)),
+    "sum": lambda vector: combine("sum", (vector,)),
+    "mean": lambda vector: _times(1 / (vector.size or 1), combine("sum", (vector,))),
+    "len": lambda vector: number(vector.size or 0),
+}
+FUNCTIONS = (*_REDUCTIONS, *_FUNCTIONS)
 
 
 class Compiler:
@@ -66,7 +164,7 @@ class Compiler:
             case ast.Constant(int() | float() as value) if not isinstance(value, bool):
                 return number(value if value < 1e308 else math.inf)
             case ast.Name(name):
-                return self._name(self.scope.resolve(name))
+                return self._name(self.scope.resolve(name, FUNCTIONS))
             case ast.BinOp():
                 return self._chain(node)
             case ast.UnaryOp(ast.UAdd(), operand):
@@ -99,7 +197,7 @@ class Compiler:
         return InputError(
             f"has something that a formula cannot hold. {hint(self.text)} A formula has numbers, "
             f"names, + - * / ** // %, comparisons, and, or, not, indexes, slices and the "
-            f"functions {', '.join(FUNCTIONS)}, len.".replace("  ", " ")
+            f"functions {', '.join(FUNCTIONS)}.".replace("  ", " ")
         )
 
     def _operator(self, operator: ast.AST) -> str:
@@ -144,26 +242,20 @@ class Compiler:
         return term
 
     def _call(self, name: str, arguments: list[ast.expr]) -> Term:
-        if name not in (*FUNCTIONS, "len"):
-            valid = "The natural logarithm is log." if name == "ln" else suggest(name, FUNCTIONS)
-            raise InputError(f"'{name}' is not a function. {valid}")
+        name = re.sub("^arc(?=sin|cos|tan)", "a", name)
+        if name not in FUNCTIONS:
+            raise InputError(f"'{name}' is not a function. {suggest(name, FUNCTIONS)}")
         if name in ("min", "max") and len(arguments) > 1:
             self._refuse_mixed_commas(arguments)
             return reduce(partial(apply, name), map(self._term, arguments))
-        wanted = 3 if name == "where" else 1
+        wanted = 1 if name in _REDUCTIONS else _FUNCTIONS[name][0]
         if len(arguments) != wanted:
-            raise InputError(
-                f"{name} takes {'three arguments' if wanted == 3 else 'one argument'}, not "
-                f"{len(arguments)}. {comma_hint(self.text)}".strip()
-            )
-        if name == "len":
-            return number(self._vector(arguments[0], name).size or 0)
+            takes = ("one argument", "two arguments", "three arguments")[wanted - 1]
+            remedy = comma_hint(self.text)
+            raise InputError(f"{name} takes {takes}, not {len(arguments)}. {remedy}".strip())
         if name in _REDUCTIONS:
-            return combine(_REDUCTIONS[name], (self._vector(arguments[0], name),))
-        first, *rest = map(self._term, arguments)
-        if name == "where" and not first.is_condition:
-            first = apply("ne", first, number(0))
-        return apply(name, first, *rest)
+            return _REDUCTIONS[name](self._vector(arguments[0], name))
+        return _FUNCTIONS[name][1](*map(self._term, arguments))
 
     def _refuse_mixed_commas(self, arguments: list[ast.expr]) -> None:
         """In min(3,5 - a, 4 - b), the comma with no space is more likely a decimal one."""

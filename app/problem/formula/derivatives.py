@@ -11,8 +11,7 @@ from autograd.numpy.numpy_vjps import unbroadcast_f
 from autograd.tracer import getval, isbox
 
 from app.mesh.spec import Array
-from app.problem.formula.numeric import elementwise, structural
-from app.problem.formula.program import Program, run
+from app.problem.formula.evaluation import Program, elementwise, run, structural
 
 _spread = primitive(np.broadcast_to)
 defvjp(

@@ -2,16 +2,17 @@
 
 import keyword
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from app.problem.formula.numeric import SMOOTH_FUNCTIONS
 from app.support.errors import InputError, suggest
 
 COORDINATES = ("x", "y", "z")
-FUNCTIONS = ("min", "max", "abs", *SMOOTH_FUNCTIONS, "sum", "where")
-RESERVED = frozenset({"pi", *FUNCTIONS, *keyword.kwlist})
+#: Not every function is here: a file may name a value `sign` or `mean`, and still call both.
+RESERVED = frozenset(
+    ("pi", "min", "max", "abs", "sqrt", "exp", "log", "sin", "cos", "tan", "tanh", "sum", "where")
+) | frozenset(keyword.kwlist)
 
 
 def identifier(name: str) -> str:
@@ -44,7 +45,7 @@ class Scope:
         """Whether x, y and z are coordinates here."""
         return all(axis in self.sizes for axis in COORDINATES)
 
-    def resolve(self, written: str) -> str:
+    def resolve(self, written: str, functions: Collection[str] = ()) -> str:
         """The declared name that `written` stands for. Users' names keep their letter case."""
         lower = written.lower()
         is_keyword = lower == "pi" or (lower in COORDINATES and self.has_coordinates)
@@ -53,9 +54,9 @@ class Scope:
             return name
         if name in self.refused:
             raise InputError(f"'{name}' {self.refused[name]}")
-        if lower in FUNCTIONS:
-            raise InputError(f"'{written}' is a function. Call it, as in {lower}(...).")
-        if self.is_open:
+        if self.is_open and lower not in RESERVED:
             return written
+        if lower in functions:
+            raise InputError(f"'{written}' is a function. Call it, as in {lower}(...).")
         valid = [*self.sizes, *self.constants, "pi"]
         raise InputError(f"the name '{written}' is not defined. {suggest(written, valid)}")

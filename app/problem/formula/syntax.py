@@ -8,6 +8,7 @@ from app.problem import limits
 from app.support.errors import InputError
 
 DECIMAL_COMMA = re.compile(r"(?<![\w.])(\d+),(\d+)")
+_THOUSANDS = re.compile(r"(?<![\w.])[1-9]\d{0,2}(,\d{3})+(?!\d)")
 TOO_DEEP = (
     f"is nested more than {limits.FORMULA_DEPTH} levels deep, or has thousands of terms in a row. "
     "Simplify it, use vectors, or put groups of terms in parentheses."
@@ -60,7 +61,12 @@ def hint(text: str) -> str:
 
 
 def comma_hint(text: str) -> str:
-    """The remedy for a decimal comma, if `text` seems to have one."""
+    """The remedy for a comma inside a number, if `text` seems to have one."""
+    if grouped := _THOUSANDS.search(text):
+        return (
+            f"If the comma in {grouped[0]} separates thousands, write "
+            f"{grouped[0].replace(',', '')}; if it is a decimal comma, write a point."
+        )
     match = DECIMAL_COMMA.search(text)
     if not match:
         return ""

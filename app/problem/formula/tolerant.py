@@ -8,8 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.mesh.spec import Array
-from app.problem.formula.numeric import COMPARISONS, ELEMENTWISE, structural
-from app.problem.formula.program import Operations, Program, run
+from app.problem.formula.evaluation import (
+    COMPARISONS,
+    ELEMENTWISE,
+    Operations,
+    Program,
+    run,
+    structural,
+)
 
 # An inequality on its own boundary. It counts as met, and so does its negation.
 _UNDECIDED = 0.5
