@@ -80,12 +80,20 @@ class Formula:
         """Build it from another algebra's scalars; a vector's value is a list of them."""
         return build_symbolic(self.program, values, operations)
 
-    @np.errstate(all="ignore")
     def holds(self, values: Mapping[str, Array], tolerance: float) -> NDArray[np.bool_]:
         """Where a condition is true, shape (n,), with each coordinate good to `tolerance`."""
-        if not self.names:
-            return np.full(len(next(iter(values.values()))), self.numeric({}) > 0)
-        return tolerant.holds(self.program, as_columns(values, self.names), tolerance)
+        return self.decide(self.gaps(values, tolerance))
+
+    @np.errstate(all="ignore")
+    def gaps(self, values: Mapping[str, Array], tolerance: float) -> Array:
+        """Shape (n, k): functions whose zeros are a condition's borders and kinks; 0 on them."""
+        columns = as_columns(values, self.names or frozenset(values))
+        return tolerant.find_gaps(self.program, columns, tolerance)
+
+    @np.errstate(all="ignore")
+    def decide(self, gaps: Array) -> NDArray[np.bool_]:
+        """Where a condition is true, shape (n,), from the signs of its `gaps`."""
+        return tolerant.decide(self.program, gaps)
 
 
 def parse_formula(source: str | float, scope: Scope | None = None) -> Formula:

@@ -1,7 +1,9 @@
 """Conditions on coordinates that are known only to a tolerance."""
 
+import operator
+from collections import defaultdict
 from collections.abc import Mapping
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -19,37 +21,50 @@ from app.problem.formula.evaluation import (
 
 # An inequality on its own boundary. It counts as met, and so does its negation.
 _UNDECIDED = 0.5
+_KINKS = ("abs", "min", "max")
 
 
-def holds(program: Program, columns: Mapping[str, Array], tolerance: float) -> NDArray[np.bool_]:
-    """Whether the condition is met within `tolerance` of each point, shape (n,).
+def find_gaps(program: Program, columns: Mapping[str, Array], tolerance: float) -> Array:
+    """The difference of each comparison's two sides, and likewise at each kink; shape (n, k).
 
-    The program runs on the points and on copies moved by the tolerance along each axis. How much
-    that changes a comparison's two sides is its slack, whatever their units are.
+    The program runs on the points and on copies moved by the tolerance along each axis. A gap
+    that such a move can close is 0, whatever its units are.
     """
-    moves = tolerance * np.vstack(
-        [np.zeros(len(columns)), np.eye(len(columns)), -np.eye(len(columns))]
-    )
+    axes = np.eye(len(columns))[: None if tolerance else 0]
+    moves = tolerance * np.vstack([np.zeros(len(columns)), axes, -axes])
     moved = {
         name: np.vstack([column + move for move in moves[:, axis]])
         for axis, (name, column) in enumerate(columns.items())
     }
+    count = len(next(iter(columns.values())))
+    found = [np.empty((count, 0))]
+
+    def record(name: str, *sides: Any) -> Any:
+        gap = np.broadcast_to(reduce(operator.sub, sides), (len(moves) * count, 1))
+        gap = gap.reshape(len(moves), count)
+        slack = np.fmax.reduce(np.abs(gap - gap[0]), axis=0)
+        found.append(np.where(np.isfinite(gap[0]) & (np.abs(gap[0]) <= slack), 0.0, gap[0]))
+        return ELEMENTWISE[name](*sides)
+
+    recorders = {name: partial(record, name) for name in (*COMPARISONS, *_KINKS)}
+    run(program, {**ELEMENTWISE, **structural(np, moved), **recorders})
+    return np.column_stack(found)
+
+
+def decide(program: Program, gaps: Array) -> NDArray[np.bool_]:
+    """Whether the condition is met where it has these `gaps` (n, k), shape (n,)."""
+    columns = iter(gaps.T[:, :, None])
+
+    def compare(name: str, *_: Any) -> Array:
+        gap, on_border = next(columns), {"eq": 1.0, "ne": 0.0}.get(name, _UNDECIDED)
+        return np.where(gap == 0, on_border, ELEMENTWISE[name](gap, 0.0))
+
     operations: Operations = {
         **ELEMENTWISE,
-        **structural(np, moved),
-        **{name: partial(_compare, name, len(moves)) for name in COMPARISONS},
+        **structural(np, defaultdict(lambda: np.zeros((len(gaps), 1)))),
+        **{name: partial(compare, name) for name in COMPARISONS},
+        **dict.fromkeys(_KINKS, lambda *_: next(columns)),
         "and": lambda a, b: np.where(a == 0, 0.0, np.minimum(a, b)),
         "or": lambda a, b: np.where(a > 0, np.fmax(a, b), np.maximum(a, b)),
     }
-    return run(program, operations).reshape(len(moves), -1)[0] >= _UNDECIDED
-
-
-def _compare(name: str, copies: int, left: Any, right: Any) -> Any:
-    gap = left - right
-    if np.ndim(gap) == 0 or len(gap) == 1:  # Neither side depends on the coordinates.
-        return ELEMENTWISE[name](left, right)
-    gap = gap.reshape(copies, len(gap) // copies, gap.shape[1])
-    slack = np.fmax.reduce(np.abs(gap - gap[0]), axis=0)
-    touching = np.isfinite(gap[0]) & (np.abs(gap[0]) <= slack)
-    on_boundary = {"eq": 1.0, "ne": 0.0}.get(name, _UNDECIDED)
-    return np.tile(np.where(touching, on_boundary, ELEMENTWISE[name](gap[0], 0.0)), (copies, 1))
+    return np.broadcast_to(run(program, operations), (len(gaps), 1))[:, 0] >= _UNDECIDED
