@@ -19,6 +19,10 @@ from app.reliability.limit_state import Array
 type Pair = tuple[Array, Array]
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+# Where the probability between a value and a bound is below this share of the tails at the bound,
+# their difference has lost its digits, and the midpoint rule takes its place.
+_NEAR = 1e-5
+_TINY = np.finfo(float).tiny
 
 
 class Family(Protocol):
@@ -221,6 +225,111 @@ def _unit_beta(a: float, b: float, below: Array, above: Array) -> Pair:
     return y, special.xlogy(a - 1, y) + special.xlog1py(b - 1, -y) - log_beta
 
 
+@dataclass(frozen=True)
+class Triangular:
+    """With a density that rises in a line to its peak at `mode`, and falls in another."""
+
+    mode: float
+    support: tuple[float, float]
+
+    def tails(self, x: Array) -> Pair:
+        lower, upper = self.support
+        rising = (x < self.mode) | (self.mode == upper)
+        gap = np.where(rising, x - lower, upper - x)
+        side = np.where(rising, self.mode - lower, upper - self.mode)
+        outer = gap**2 / side / (upper - lower)
+        inner = 1 - side / (upper - lower) + abs(x - self.mode) * (1 + gap / side) / (upper - lower)
+        return np.where(rising, outer, inner), np.where(rising, inner, outer)
+
+    def quantile(self, below: Array, above: Array) -> Pair:
+        lower, upper = self.support
+        width, left, right = upper - lower, self.mode - lower, upper - self.mode
+        rising = np.where(below < above, below * width <= left, above * width > right)
+        gap = np.sqrt(width * np.where(rising, below * left, above * right))
+        side = np.where(rising, left, right)
+        # Beside a peak that is itself an end, the digits are in the distance from the peak.
+        inward = width * np.where(rising, above, below) - (width - side)
+        x = np.where(
+            gap < side / 2,
+            np.where(rising, lower + gap, upper - gap),
+            self.mode + np.where(rising, -inward, inward) / (1 + gap / side),
+        )
+        return x, np.log(2 * gap / side / width)
+
+
+@dataclass(frozen=True)
+class Stretched:
+    """The distribution of `shift` + `factor` X, where X has that of `parent`."""
+
+    parent: Family
+    shift: float
+    factor: float = 1.0
+
+    @property
+    def support(self) -> tuple[float, float]:
+        first, second = (self.shift + self.factor * end for end in self.parent.support)
+        return min(first, second), max(first, second)
+
+    def tails(self, x: Array) -> Pair:
+        own = np.clip((x - self.shift) / self.factor, *self.parent.support)
+        below, above = self.parent.tails(own)
+        return (below, above) if self.factor > 0 else (above, below)
+
+    def quantile(self, below: Array, above: Array) -> Pair:
+        tails = (below, above) if self.factor > 0 else (above, below)
+        x, log_density = self.parent.quantile(*tails)
+        return self.shift + self.factor * x, log_density - math.log(abs(self.factor))
+
+
+@dataclass(frozen=True)
+class Truncated:
+    """The family `parent`, given that its value lies in `support`; itself a `Family`."""
+
+    parent: Family
+    support: tuple[float, float]
+
+    @cached_property
+    def _ends(self) -> Pair:
+        """The parent's tails at the two bounds."""
+        with np.errstate(all="ignore"):
+            return self.parent.tails(np.array(self.support))
+
+    @cached_property
+    def mass(self) -> float:
+        """The parent's probability between the bounds."""
+        below, above = self._ends
+        return float(below[1] - below[0] if below[0] < 0.5 else above[0] - above[1])
+
+    def tails(self, x: Array) -> Pair:
+        below, above = self.parent.tails(x)
+        inner = []
+        for end, sign in enumerate((1, -1)):
+            below_end, above_end = self._ends[0][end], self._ends[1][end]
+            between = sign * np.where(below < above, below - below_end, above_end - above)
+            near = between < _NEAR * min(below_end, above_end)
+            density = self._density_inside(end, between[near] / 2)
+            between[near] = np.abs(x[near] - self.support[end]) * density
+            inner.append(np.clip(between / self.mass, 0.0, 1.0))
+        return inner[0], inner[1]
+
+    def quantile(self, below: Array, above: Array) -> Pair:
+        inner = (self.mass * below, self.mass * above)
+        x, log_density = self.parent.quantile(
+            np.maximum(self._ends[0][0] + inner[0], _TINY),
+            np.maximum(self._ends[1][1] + inner[1], _TINY),
+        )
+        for end, sign in enumerate((1, -1)):
+            near = inner[end] < _NEAR * min(self._ends[0][end], self._ends[1][end])
+            between = inner[end][near]
+            x[near] = self.support[end] + sign * between / self._density_inside(end, between / 2)
+        return np.clip(x, *self.support), log_density - np.log(self.mass)
+
+    def _density_inside(self, end: int, probability: Array) -> Array:
+        """The parent's density, this much probability inside the lower (0) or upper (1) bound."""
+        step = -probability if end else probability
+        return np.exp(self.parent.quantile(self._ends[0][end] + step, self._ends[1][end] - step)[1])
+
+
 def with_moments(kind: str, mean: float, std: float, bounds: tuple[float, float]) -> Family:
     """The member of a family with this mean and standard deviation. Only two use the `bounds`."""
     match kind:
@@ -232,6 +341,8 @@ def with_moments(kind: str, mean: float, std: float, bounds: tuple[float, float]
         case "gumbel":
             scale = std * math.sqrt(6) / math.pi
             return Gumbel(mean - np.euler_gamma * scale, scale)
+        case "gumbel-min":
+            return Stretched(with_moments("gumbel", -mean, std, bounds), 0.0, -1.0)
         case "weibull":
             shape = _weibull_shape(std / mean)
             return Weibull(shape, mean / math.gamma(1 + 1 / shape))

@@ -9,15 +9,24 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from app.inputs import families
-from app.inputs.families import Family, Normal
-from app.inputs.truncation import Truncated
+from app.inputs.families import Family, Normal, Stretched, Triangular, Truncated
 from app.reliability.limit_state import Array
 from app.support.errors import InputError
 
-KINDS = ("normal", "lognormal", "gumbel", "weibull", "gamma", "exponential", "uniform", "beta")
-_POSITIVE = ("lognormal", "weibull", "gamma", "exponential")
+POSITIVE_KINDS = ("lognormal", "weibull", "gamma", "exponential")
+KINDS = ("normal", "gumbel", "gumbel-min", *POSITIVE_KINDS, "uniform", "triangular", "beta")
 # Further out, a tail probability underflows, and the value stays where it is.
 _FARTHEST = 37.0
+
+
+@dataclass(frozen=True)
+class Form:
+    """A distribution that its moments do not determine, with those and the words for it."""
+
+    family: Family
+    mean: float
+    std: float
+    text: str
 
 
 @dataclass(frozen=True)
@@ -25,10 +34,13 @@ class Marginal:
     """A distribution. Bad parameters raise an `InputError`.
 
     Attributes:
-        kind: One of `KINDS`.
+        kind: One of `KINDS`, or ``scipy.NAME``.
         mean: Before any truncation.
-        std: Before any truncation.
+        std: Before any truncation. Both are infinite if the distribution has no variance.
         lower: With `upper`, the ends of a uniform or beta distribution; they truncate the others.
+        location: Where a distribution of the `POSITIVE_KINDS` starts.
+        form: Of a triangular distribution or one of SciPy's. It is shifted and stretched to
+            `mean` and `std`.
     """
 
     kind: str
@@ -36,18 +48,26 @@ class Marginal:
     std: float
     lower: float = -math.inf
     upper: float = math.inf
+    location: float = 0.0
+    form: Form | None = None
 
     def __post_init__(self) -> None:
         if not self.lower < self.upper:
             raise InputError(f"lower ({self.lower:g}) must be below upper ({self.upper:g}).")
-        if self.kind in _POSITIVE and self.mean <= 0:
-            raise InputError(
-                f"a {self.kind} distribution is positive, so its mean must be above 0, not "
-                f"{self.mean:g}. Put a minus sign in the formula that uses it."
+        if self.kind in POSITIVE_KINDS and self.mean <= self.location:
+            remedy = (
+                "Check both." if self.location else "Put a minus sign in the formula that uses it."
             )
-        if not 0 < self.std < math.inf:
+            raise InputError(
+                f"a {self.kind} distribution starts at {self.location:g}, so its mean must be "
+                f"above {self.location:g}, not {self.mean:g}. {remedy}"
+            )
+        if not (0 < self.std < math.inf or self.form):
             raise InputError("the standard deviation must be above 0. Use a constant instead.")
-        if self.kind in _POSITIVE and not 1e-9 <= self.std / self.mean <= 1e4:
+        if (
+            self.kind in POSITIVE_KINDS
+            and not 1e-9 <= self.std / (self.mean - self.location) <= 1e4
+        ):
             raise InputError("the cv, std / mean, must be from 1e-9 to 10,000. Check the units.")
         if self.kind == "beta":
             self._check_beta()
@@ -72,16 +92,49 @@ class Marginal:
         """The uniform distribution between two bounds."""
         return cls("uniform", (lower + upper) / 2, (upper - lower) / math.sqrt(12), lower, upper)
 
+    @classmethod
+    def triangular(cls, lower: float, mode: float, upper: float) -> "Marginal":
+        """The triangular distribution between two bounds, with its peak at `mode`."""
+        if not (lower <= mode <= upper and lower < upper):
+            raise InputError(
+                f"lower ({lower:g}) must be below upper ({upper:g}), with mode ({mode:g}) between."
+            )
+        mean = (lower + mode + upper) / 3
+        std = math.hypot(upper - lower, mode - lower, upper - mode) / 6
+        text = f"triangular on [{lower:g}, {upper:g}], mode {mode:g}"
+        form = Form(Triangular(mode, (lower, upper)), mean, std, text)
+        return cls("triangular", mean, std, form=form)
+
     @cached_property
     def _family(self) -> Family:
-        family = families.with_moments(self.kind, self.mean, self.std, (self.lower, self.upper))
+        if self.form is None:
+            bounds = (self.lower, self.upper)
+            family = families.with_moments(self.kind, self.mean - self.location, self.std, bounds)
+            family = Stretched(family, self.location) if self.location else family
+        elif (self.mean, self.std) == (self.form.mean, self.form.std):
+            family = self.form.family
+        else:
+            factor = self.std / self.form.std
+            family = Stretched(self.form.family, self.mean - factor * self.form.mean, factor)
         least, greatest = family.support
         support = (max(self.lower, least), max(min(self.upper, greatest), least))
         return family if support == family.support else Truncated(family, support)
 
     @property
+    def support(self) -> tuple[float, float]:
+        """Its least and greatest value."""
+        return self._family.support
+
+    @property
+    def is_truncated(self) -> bool:
+        """Whether `lower` or `upper` cuts a part off."""
+        return isinstance(self._family, Truncated)
+
+    @property
     def parameters(self) -> tuple[str, ...]:
         """Which of ``mean`` and ``std`` can be varied alone."""
+        if self.std == math.inf:
+            return ()
         return ("mean",) if self.kind == "exponential" else ("mean", "std")
 
     @property
@@ -90,10 +143,11 @@ class Marginal:
         return float(self.from_normal(0.0))
 
     def with_moments(self, mean: float, std: float) -> "Marginal":
-        """The same family with these parameters. Only a uniform distribution's bounds move."""
+        """The same family with these moments. A uniform one, or a `form`, takes its ends along."""
         if self.kind == "uniform":
             return self.uniform(mean - math.sqrt(3) * std, mean + math.sqrt(3) * std)
-        return replace(self, mean=mean, std=mean if self.kind == "exponential" else std)
+        std = mean - self.location if self.kind == "exponential" else std
+        return replace(self, mean=mean, std=std)
 
     @np.errstate(all="ignore")
     def from_normal(self, z: ArrayLike) -> Array:
@@ -116,7 +170,7 @@ class Marginal:
     @np.errstate(all="ignore")
     def to_normal(self, x: ArrayLike) -> Array:
         """The inverse of `from_normal`; infinite at and beyond the ends of the distribution."""
-        x = np.clip(np.asarray(x, dtype=float), *self._family.support)
+        x = np.clip(np.asarray(x, dtype=float), *self.support)
         if isinstance(self._family, Normal):
             return self._family.score(x)
         return families.normal_quantile(*self._family.tails(x.ravel())).reshape(x.shape)
@@ -130,9 +184,9 @@ class Marginal:
         bounds = f"[{self.lower:g}, {self.upper:g}]"
         if self.kind == "uniform":
             return f"uniform on {bounds}"
-        text = f"{self.kind}, mean {self.mean:g}, std {self.std:g}"
+        moments = f"mean {self.mean:g}, std {self.std:g}" if self.parameters else "no variance"
+        text = f"{self.form.text if self.form else self.kind}, {moments}"
+        text += f", from {self.location:g}" if self.location else ""
         if self.kind == "beta":
             return f"{text}, on {bounds}"
-        return (
-            f"{text}, then truncated to {bounds}" if isinstance(self._family, Truncated) else text
-        )
+        return f"{text}, then truncated to {bounds}" if self.is_truncated else text

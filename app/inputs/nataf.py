@@ -6,17 +6,23 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
 from app.inputs.marginal import Marginal
 from app.reliability.limit_state import Array
 from app.support.errors import InputError, blame
 
 _NODES = 200
+# The product of two Hermite coefficients below this is lost in rounding.
+_NEGLIGIBLE = 1e-9
 
 
 @dataclass(frozen=True)
 class Correlation:
-    """The Pearson correlation of two scalar variables; `key` is its place in the problem file."""
+    """The Pearson correlation of two scalar variables, or of two fields at a point.
+
+    `key` is its place in the problem file.
+    """
 
     between: tuple[str, str]
     value: float
@@ -25,43 +31,55 @@ class Correlation:
 
 @dataclass(frozen=True, eq=False)
 class Copula:
-    """The correlated variables in file order, and the Cholesky factor of their normal images."""
+    """The correlated inputs in file order, and the Cholesky factor of their normal images."""
 
     names: tuple[str, ...]
     factor: Array
 
 
-def fit_copula(variables: Mapping[str, Marginal], correlations: Sequence[Correlation]) -> Copula:
-    """Raises an `InputError` where no Gaussian copula gives these correlations."""
-    involved = {name for correlation in correlations for name in correlation.between}
-    rows = {name: row for row, name in enumerate(name for name in variables if name in involved)}
+def fit_copula(marginals: Mapping[str, Marginal], correlations: Sequence[Correlation]) -> Copula:
+    """The copula of the `correlations` that are among these inputs.
+
+    Raises:
+        InputError: Where no Gaussian copula gives these correlations.
+    """
+    correlations = [each for each in correlations if each.between[0] in marginals]
+    if not correlations:
+        return Copula((), np.eye(0))
+    keys = {name: each.key for each in reversed(correlations) for name in each.between}
+    rows = {name: row for row, name in enumerate(name for name in marginals if name in keys)}
+    coefficients = np.empty((len(rows), _NODES))
+    for name, row in rows.items():
+        with blame(key=f"{keys[name]}.value"):
+            coefficients[row] = _hermite(marginals[name])
+    degree = np.flatnonzero(np.abs(coefficients).max(axis=0) > _NEGLIGIBLE)[-1]
+    first, second = np.array([[rows[name] for name in each.between] for each in correlations]).T
+    series = coefficients[first, : degree + 1] * coefficients[second, : degree + 1]
     matrix = np.eye(len(rows))
-    for correlation in correlations:
-        first, second = correlation.between
-        with blame(key=f"{correlation.key}.value"):
-            value = normal_correlation(variables[first], variables[second], correlation.value)
-        matrix[rows[first], rows[second]] = matrix[rows[second], rows[first]] = value
-    if rows:
-        _require_positive_definite(matrix, list(rows))
+    matrix[first, second] = matrix[second, first] = _normal_correlations(series.T, correlations)
+    _require_positive_definite(matrix, list(rows))
     return Copula(tuple(rows), np.linalg.cholesky(matrix))
 
 
-def normal_correlation(first: Marginal, second: Marginal, pearson: float) -> float:
-    """The correlation of two standard normals whose transforms have the correlation `pearson`.
+def _normal_correlations(series: Array, correlations: Sequence[Correlation]) -> Array:
+    """For each pair, the correlation of two standard normals whose transforms have the given one.
 
-    By Mehler's formula, the latter is a power series in the former, whose coefficients are the
-    products of the transforms' Hermite coefficients.
+    By Mehler's formula, the latter is a power series in the former, whose coefficients
+    (degree + 1, pairs) are the products of the transforms' Hermite coefficients.
     """
-    from scipy.optimize import brentq
-
-    series = np.polynomial.Polynomial(_hermite(first) * _hermite(second))
-    least, greatest = series(-1.0), series(1.0)
-    if not least < pearson < greatest:
+    pearson = np.array([each.value for each in correlations])
+    least, greatest = polyval(-1.0, series), polyval(1.0, series)
+    if len(beyond := np.flatnonzero((pearson <= least) | (pearson >= greatest))):
+        pair = beyond[0]
         raise InputError(
-            f"{pearson:g} cannot be reached: these two distributions allow only correlations "
-            f"between {least:.4f} and {greatest:.4f}. Choose a value in that range."
+            f"{pearson[pair]:g} cannot be reached: these two distributions allow only correlations "
+            f"between {least[pair]:.4f} and {greatest[pair]:.4f}. Choose a value in that range.",
+            f"{correlations[pair].key}.value",
         )
-    return brentq(lambda value: series(value) - pearson, -1, 1, xtol=1e-15) if pearson else 0.0
+    normal = np.zeros(len(pearson))
+    for step in 0.5 ** np.arange(1, 54):  # Bisection, to the last bit.
+        normal += step * np.sign(pearson - polyval(normal, series, tensor=False))
+    return normal
 
 
 def _require_positive_definite(matrix: Array, names: list[str]) -> None:
@@ -79,13 +97,18 @@ def _require_positive_definite(matrix: Array, names: list[str]) -> None:
 @lru_cache(maxsize=2048)
 def _hermite(marginal: Marginal) -> Array:
     """The coefficients of the standardised transform in the orthonormal Hermite polynomials."""
+    if marginal.std == math.inf and not np.isfinite(marginal.support).all():
+        raise InputError(
+            f"{marginal.kind} has no variance with these parameters, and so no correlation. Give "
+            "it `lower` and `upper`, or remove this correlation."
+        )
     nodes, weighted = _hermite_rule()
     coefficients = weighted @ (marginal.from_normal(nodes) - marginal.median)
     coefficients[0] = 0.0
     size = math.hypot(*coefficients)  # A sum of squares could overflow, or vanish.
     if not 0 < size < math.inf:
         raise InputError(
-            "one of these variables scatters too little beside its mean, or too much, for a "
+            "one of the two scatters too little beside its mean, or too much, for a "
             "correlation to be computed. Check its distribution, or remove this correlation."
         )
     return coefficients / size

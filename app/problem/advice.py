@@ -1,14 +1,20 @@
 """What can be said of a problem before any sample is drawn."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from app.inputs import RandomField
+from app.inputs import Marginal, RandomField, RandomInputs
+from app.inputs.marginal import POSITIVE_KINDS
 from app.mesh import MeshData
+from app.problem.distributions import Table
 from app.problem.spec import ProblemSpec
+from app.reliability.result import Doubt
 
 _LOW_SHARE = 0.8
+# Few things scatter more than a soil's permeability, or less than this unless they are dimensions.
+_LARGEST_CV, _LEAST_CV = 3.0, 1e-3
 
 
 def usage_notes(problem: ProblemSpec, responses: tuple[str, ...]) -> Iterator[str]:
@@ -21,6 +27,57 @@ def usage_notes(problem: ProblemSpec, responses: tuple[str, ...]) -> Iterator[st
             yield f"No formula uses these {table}: {', '.join(unused[:10])}{more}."
     if responses and problem.g.names.isdisjoint(responses):
         yield "g uses no response, so the model has no effect on it."
+
+
+def input_findings(
+    problem: ProblemSpec, inputs: RandomInputs, mesh: MeshData | None
+) -> tuple[list[Doubt], list[str]]:
+    """Warnings and notes on inputs that are valid, but are probably not what was meant."""
+    doubts, notes = [], []
+    for kind in ("variables", "fields"):
+        for name, table in problem.document.get(kind, {}).items():
+            key, cv = f"{kind}.{name}", table.get("cv", 0)
+            if cv > 1:
+                finding = (
+                    f"{key} has cv = {cv:g}, a standard deviation of {cv:g} times its mean. "
+                    f"If {cv:g}% was meant, write cv = {cv / 100:g}."
+                )
+                if cv > _LARGEST_CV or table["distribution"] not in POSITIVE_KINDS:
+                    doubts.append(Doubt("suspect-input", finding))
+                else:
+                    notes.append(finding)
+            notes += _distribution_notes(key, table, inputs.marginals[name])
+    if mesh is not None and problem.model_spec is not None:
+        for name, field in inputs.fields.items():
+            notes += field_notes(name, field, mesh, problem.model_spec.mesh.order)
+    return doubts, notes
+
+
+def _distribution_notes(key: str, table: Table, marginal: Marginal) -> Iterator[str]:
+    std = table.get("std", math.inf)
+    least_cv = _LEAST_CV if marginal.kind != "normal" else _LEAST_CV / 100
+    if 0.01 <= std < 1 and std < least_cv * abs(marginal.mean):
+        yield (
+            f"{key} has std = {std:g} beside a mean of {marginal.mean:g}, so it hardly varies. If "
+            f"that is a share of the mean, write cv = {std:g}."
+        )
+    parameters = table.get("parameters", {})
+    if marginal.kind == "lognormal" and parameters.get("loc") and parameters.get("scale", 1) == 1:
+        yield (
+            f"{key} starts at loc = {parameters['loc']:g}, which is not the mean of its logarithm. "
+            "In SciPy's lognorm, that is log(scale)."
+        )
+    if marginal.is_truncated and "mean" in table:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+        values = marginal.from_normal(nodes)
+        mean = np.average(values, weights=weights)
+        std = math.hypot(*(values - mean) * np.sqrt(weights / weights.sum()))
+        if max(abs(mean - marginal.mean), abs(std - marginal.std)) > 0.1 * marginal.std:
+            start = " To start it at a value, give `location`." * (marginal.kind in POSITIVE_KINDS)
+            yield (
+                f"Truncated, {key} has the mean {mean:.4g} and the std {std:.3g}: those that are "
+                f"given are from before the cut.{start}"
+            )
 
 
 def field_notes(name: str, field: RandomField, mesh: MeshData, order: int) -> Iterator[str]:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from app.problem.reading import parse_toml
+from app.problem.reading import as_toml_values, parse_toml
 from app.problem.schema import PROBLEM
 from app.problem.validation import dotted, normalise, schema_of, spelling
 from app.problem.value_types import Schema
@@ -55,11 +55,21 @@ def apply_overrides(document: dict[str, Any], texts: Sequence[str]) -> dict[str,
     return document
 
 
+def override_at(key: str | None, texts: Sequence[str]) -> str | None:
+    """The KEY of the last override that set the value at `key`, or a whole that holds it."""
+    for text in reversed(texts):
+        written = text.partition("=")[0].strip()
+        parts = [part.lower() for part in _parse_key(written)]
+        if re.findall(r"[^.\[\]]+", (key or "").lower())[: len(parts)] == parts:
+            return written
+    return None
+
+
 def _toml(value: Any) -> str:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, Mapping):
+    value = as_toml_values(value)
+    if isinstance(value, dict):
         return "{" + ", ".join(f"{_toml(key)} = {_toml(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list | tuple):
+    if isinstance(value, list):
         return "[" + ", ".join(map(_toml, value)) + "]"
     if value is None:
         raise InputError("an override cannot be None. Give a value, or leave it out.")

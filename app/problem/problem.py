@@ -1,23 +1,27 @@
-"""A problem file, read and checked."""
+"""A problem, from a file or from Python, read and checked."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from app.inputs import Marginal
 from app.problem.advice import usage_notes
 from app.problem.axes import PHYSICS_AXES, check_axes
 from app.problem.built import BuiltProblem
-from app.problem.method_table import read_method
+from app.problem.distributions import describe_object
+from app.problem.function import Function, read_function
 from app.problem.model_tables import read_model
 from app.problem.names import check_names, read_g
-from app.problem.overrides import Overrides, apply_overrides, as_texts
+from app.problem.overrides import Overrides, apply_overrides, as_texts, override_at
 from app.problem.random_tables import read_fields, read_variables
-from app.problem.reading import parse_toml, read_text
+from app.problem.reading import as_toml_values, parse_toml, read_text
 from app.problem.spec import ProblemSpec
 from app.problem.validation import normalise, validate
+from app.reliability.errors import SettingError
 from app.reliability.limit_state import LimitState
 from app.support.errors import InputError, blame
 
@@ -25,15 +29,86 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 
+@dataclass(frozen=True)
+class _Source:
+    """Where a problem's tables came from, and what came with them that they cannot hold.
+
+    Attributes:
+        notes: On what was guessed in reading the file.
+        marginals: Of the variables whose table only identifies one of SciPy's objects.
+    """
+
+    folder: Path
+    path: Path | None = None
+    notes: tuple[str, ...] = ()
+    marginals: Mapping[str, Marginal] = field(default_factory=dict)
+    function: Function | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Problem(ProblemSpec):
-    """What `load_problem` gives. No mesh is read until `build`."""
+    """What `load_problem`, `from_dict` and `from_function` give. No mesh is read until `build`."""
+
+    _source: _Source = field(repr=False)
+
+    @staticmethod
+    def from_dict(tables: Mapping[str, Any], folder: str | os.PathLike[str] = ".") -> "Problem":
+        """A problem from the tables that a problem file would hold.
+
+        Args:
+            tables: Such as ``{"variables": ..., "failure": {"g": "r - s"}}``. A variable may also
+                be one of SciPy's distributions.
+            folder: What the paths in them are relative to.
+
+        Raises:
+            InputError: With the key and the remedy.
+        """
+        document, marginals = _from_python(tables)
+        return _read(_Source(Path(folder).absolute(), marginals=marginals), document)
+
+    @staticmethod
+    def from_function(
+        function: Callable[..., Any],
+        variables: Mapping[str, Any],
+        *,
+        correlations: Mapping[tuple[str, str], float] | None = None,
+        gradient: Callable[..., Any] | None = None,
+        vectorized: bool = False,
+        title: str | None = None,
+    ) -> "Problem":
+        """A problem whose g is a Python function of the variables, in their own units.
+
+        Args:
+            function: Takes the variables by name, and gives g, or several margins of which any
+                at or below 0 is a failure. NaN marks a failed solve.
+            variables: For each name, a continuous distribution of SciPy's with its parameters,
+                or a table as in a problem file.
+            correlations: Pearson's, by pair of names.
+            gradient: Takes the same arguments, and gives g's derivatives by them, in their order
+                or by name. With several margins, it gives such a row for each.
+            vectorized: Whether both take an array of n samples for each variable.
+            title: For the summary and the report.
+
+        Raises:
+            InputError: With the argument or the key, and the remedy.
+        """
+        if not isinstance(variables, Mapping) or not variables:
+            raise InputError("must map each variable's name to its distribution.", "variables")
+        tables: dict[str, Any] = {"variables": variables, "failure": {"g": Function.text}}
+        if isinstance(correlations, Mapping):
+            pairs = correlations.items()
+            tables["correlations"] = [{"between": pair, "value": value} for pair, value in pairs]
+        elif correlations is not None:
+            raise InputError('must map pairs to values, as in {("r", "s"): 0.3}.', "correlations")
+        name = getattr(function, "__name__", "")
+        title = title or (name if name.isidentifier() else "Python function")
+        document, marginals = _from_python({"title": title, **tables})
+        g = read_function(function, gradient, tuple(document["variables"]), vectorized=vectorized)
+        return _read(_Source(Path.cwd(), marginals=marginals, function=g), document)
 
     def with_overrides(self, overrides: Overrides) -> "Problem":
         """The same problem with further values changed."""
-        with blame(file=self.path):
-            return _read(
-                self.path, self._folder, self.document, self.notes, self.overrides, overrides
-            )
+        return _overridden(self._source, self.document, self.overrides, as_texts(overrides))
 
     def build(
         self, comm: "MPI.Comm | None" = None, *, fields_from: "Problem | None" = None
@@ -51,7 +126,7 @@ class Problem(ProblemSpec):
         from app.problem.building import assemble_model
 
         fields_spec = (fields_from or self).model_spec or self.model_spec
-        with _explained(self.path, self.notes):
+        with _explained(self._source, self.overrides):
             return assemble_model(self, self.model_spec, comm, fields_spec)
 
     @cached_property
@@ -82,49 +157,112 @@ def load_problem(path: str | os.PathLike[str], overrides: Overrides = ()) -> Pro
     path = Path(path)
     with blame(file=path):
         text, notes = read_text(path)
-    with _explained(path, notes):
+    source = _Source(path.absolute().parent, path, notes)
+    with _explained(source):
         document = normalise(parse_toml(text))
-        return _read(path, path.absolute().parent, document, notes, (), overrides)
+    return _overridden(source, document, (), as_texts(overrides))
 
 
 @contextmanager
-def _explained(path: Path, notes: tuple[str, ...]) -> Iterator[None]:
-    """Give an error the file's name, and what was guessed in reading it, which may be its cause."""
+def _explained(source: _Source, overrides: tuple[str, ...] = ()) -> Iterator[None]:
+    """Blame an error on the override that set its key, or else on the file.
+
+    What was guessed in reading the file is added, since it may be the cause.
+    """
     try:
-        with blame(file=path):
-            yield
+        yield
     except InputError as error:
-        error.message = "\n".join([error.message, *notes])
+        if option := override_at(error.key, overrides):
+            error.key = f"--set {option}"
+        else:
+            error.file = error.file or source.path
+            error.message = "\n".join([error.message, *source.notes])
         raise
 
 
-def _read(
-    path: Path,
-    folder: Path,
-    document: dict[str, Any],
-    notes: tuple[str, ...],
-    applied: tuple[str, ...],
-    overrides: Overrides,
+def _overridden(
+    source: _Source, document: dict[str, Any], earlier: tuple[str, ...], texts: tuple[str, ...]
 ) -> Problem:
-    texts = as_texts(overrides)
-    document = validate(apply_overrides(document, texts))
-    check_names(document)
-    variables, fields = read_variables(document), read_fields(document)
+    changed = apply_overrides(document, texts)
+    try:
+        with _explained(source, texts):
+            return _read(source, changed, earlier + texts)
+    except InputError as error:
+        if not texts or (error.key or "").startswith("--set"):
+            raise
+        try:
+            _read(source, document)
+        except InputError:
+            raise error from None
+        options = ", ".join(f"--set {text.partition('=')[0].strip()}" for text in texts)
+        raise InputError(f"with it, {error.key}: {error.message}", options) from None
+
+
+def _read(source: _Source, document: dict[str, Any], overrides: tuple[str, ...] = ()) -> Problem:
+    document = validate(document)
+    if source.function is None:
+        check_names(document)
+    elif document["failure"]["g"] != Function.text or "mesh" in document:
+        raise InputError("is a Python function, and takes no formula or mesh.", "failure.g")
+    variables, fields = read_variables(document, source.marginals), read_fields(document)
     marginals = {**variables.variables, **{name: spec.marginal for name, spec in fields.items()}}
     medians = {name: marginal.median for name, marginal in marginals.items()}
-    model_spec, formulas = read_model(document, folder, medians)
+    model_spec, formulas = read_model(document, source.folder, medians)
     if model_spec and model_spec.physics in PHYSICS_AXES:
         check_axes(PHYSICS_AXES[model_spec.physics], model_spec, fields, formulas)
     return Problem(
-        path=path,
-        overrides=applied + texts,
+        path=source.path,
+        overrides=overrides,
         document=document,
         variables=variables,
         fields=fields,
-        g=read_g(document),
-        method=read_method(document.get("method", {})),
+        g=source.function or read_g(document),
+        method=_read_method(document.get("method", {})),
         model_spec=model_spec,
         formulas=formulas,
-        notes=notes,
-        _folder=folder,
+        notes=source.notes,
+        _source=source,
     )
+
+
+def _from_python(tables: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Marginal]]:
+    """The tables as a file would give them, and the marginals that no table can describe."""
+    if not isinstance(tables, Mapping):
+        raise InputError("the tables must be a dictionary. `load_problem` reads a file.")
+    tables, marginals = dict(tables), {}
+    if isinstance(tables.get("variables"), Mapping):
+        tables["variables"] = variables = dict(tables["variables"])
+        for name, given in variables.items():
+            if not isinstance(given, Mapping):
+                with blame(key=f"variables.{name}"):
+                    variables[name], marginal = describe_object(given)
+                marginals |= {name: marginal} if marginal else {}
+    return normalise(as_toml_values(tables)), marginals
+
+
+def _read_method(table: Mapping[str, Any]) -> dict[str, Any]:
+    """The table as options for `choose_method`.
+
+    The command line may still choose the method or the preset. So where the table does not, it
+    need only suit one of them; the run checks it against the one that is chosen.
+    """
+    if not table:
+        return {}
+    from app.reliability.methods import METHODS, PRESETS, choose_method
+
+    if "method" in table:
+        raise InputError("is not a known key. Did you mean 'name'?", "method.method")
+    options = {"method" if key == "name" else key: value for key, value in table.items()}
+    try:
+        choose_method(options)
+    except SettingError as error:
+        for choice in (
+            *({"preset": name} for name in PRESETS),
+            *({"method": name} for name in METHODS),
+        ):
+            with suppress(SettingError):
+                choose_method(choice | options)
+                return options
+        key = "name" if error.key == "method" else error.key
+        raise InputError(error.message, f"method.{key}") from None
+    return options

@@ -1,6 +1,5 @@
 """From the tables of variables, correlations and fields to what they describe."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ from app.inputs.field import FieldSpec
 from app.inputs.kernels import Kernel
 from app.inputs.nataf import Correlation
 from app.problem import limits
+from app.problem.distributions import read_marginal
 from app.problem.names import Document, variable_sizes
 from app.reliability.limit_state import MAX_DIMENSION
 from app.support.errors import InputError, blame, suggest
@@ -17,12 +17,15 @@ from app.support.errors import InputError, blame, suggest
 type Table = Mapping[str, Any]
 
 
-def read_variables(document: Document) -> RandomInputs:
-    """The variables with their correlations, and no fields yet."""
+def read_variables(document: Document, given: Mapping[str, Marginal]) -> RandomInputs:
+    """The variables with their correlations, and no fields yet. Some are `given` as objects."""
     tables = document.get("variables", {})
     sizes = {name: size for name, size in variable_sizes(document).items() if size}
     inputs = RandomInputs(
-        {name: _marginal(table, f"variables.{name}") for name, table in tables.items()},
+        {
+            name: given.get(name) or read_marginal(table, f"variables.{name}")
+            for name, table in tables.items()
+        },
         sizes,
         _correlations(document, sizes),
     )
@@ -50,32 +53,6 @@ def require_dimension(inputs: RandomInputs) -> None:
 def as_tuple(value: Any) -> tuple:
     """A value that may be one entry or a list of them."""
     return tuple(value) if isinstance(value, list) else (value,)
-
-
-def _marginal(table: Table, key: str) -> Marginal:
-    kind = table["distribution"]
-    needs, refuses = {
-        "uniform": (("lower", "upper"), ("mean", "std", "cv")),
-        "exponential": (("mean",), ("std", "cv")),
-        "beta": (("mean", "std", "lower", "upper"), ()),
-    }.get(kind, (("mean", "std"), ()))
-    takes = f"The {kind} distribution takes {', '.join(needs).replace('std', 'std or cv')}."
-    for name in refuses:
-        if name in table:
-            raise InputError(f"does not apply. {takes} Remove it.", f"{key}.{name}")
-    for name in needs:
-        if name not in table and not (name == "std" and "cv" in table):
-            raise InputError(f"is missing. {takes}", f"{key}.{name}")
-    if "std" in table and "cv" in table:
-        raise InputError("has both std and cv. Keep one of them.", key)
-    if "cv" in table and table["mean"] == 0:
-        raise InputError("means nothing when the mean is 0. Give std.", f"{key}.cv")
-    lower, upper = table.get("lower", -math.inf), table.get("upper", math.inf)
-    with blame(key=key):
-        if kind == "uniform":
-            return Marginal.uniform(lower, upper)
-        std = table.get("std", table.get("cv", 1.0) * abs(table["mean"]))
-        return Marginal(kind, table["mean"], std, lower, upper)
 
 
 def _correlations(document: Document, sizes: Mapping[str, int]) -> tuple[Correlation, ...]:
@@ -119,7 +96,7 @@ def _field(table: Table, key: str) -> FieldSpec:
     if table["kernel"] != "matern" and "smoothness" in table:
         raise InputError("applies only to the matern kernel. Remove it.", f"{key}.smoothness")
     return FieldSpec(
-        marginal=_marginal(table, key),
+        marginal=read_marginal(table, key),
         kernel=Kernel(table["kernel"], table.get("smoothness")),
         length=as_tuple(table["length"]),
         truncation=Truncation(

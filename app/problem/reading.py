@@ -1,14 +1,16 @@
-"""From the bytes of a problem file, however an editor saved it, to its tables."""
+"""From the bytes of a problem file, however an editor saved it, to its tables and files."""
 
+import os
 import re
 import tomllib
 import unicodedata
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from app.mesh.text import as_unicode, decode
 from app.problem import limits
-from app.problem.formula.syntax import comma_hint
+from app.problem.vocabulary import comma_hint
 from app.support.errors import InputError, suggest
 
 _CODE_PAGE = (
@@ -18,6 +20,7 @@ _CODE_PAGE = (
 _TOKEN = re.compile(
     r"""(?P<key>\b(?i:file|python)[ \t]*=[ \t]*)"(?P<path>[^"\n]+)"
     | \"\"\"(?:[^\\]|\\.)*?\"{3,5} | '''.*?'{3,5} | "(?:[^"\\\n]|\\.)*"? | '[^'\n]*'? | \#[^\n]*
+    | (?P<percent>(?<![\w.,])[-+]?\d+(?:\.\d+)?[ ]?%)
     | (?P<word>[\w-]+)(?P<is_key>(?=[^\S\n]*[=.\]]))? | (?P<space>[^\S\n]|[\u200b\ufeff])""",
     re.VERBOSE | re.DOTALL,
 )
@@ -45,7 +48,7 @@ def read_text(path: Path) -> tuple[str, tuple[str, ...]]:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    """TOML, and also accents in bare keys, Windows paths, TRUE, and any kind of space."""
+    """TOML, and also accents in bare keys, Windows paths, TRUE, 5%, and any kind of space."""
     text = unicodedata.normalize("NFC", text)
     try:
         return tomllib.loads(_TOKEN.sub(_standardise, text))
@@ -53,6 +56,46 @@ def parse_toml(text: str) -> dict[str, Any]:
         raise InputError("its lists or tables are nested too deeply.") from None
     except ValueError as error:
         raise InputError(_explain(str(error), text.split("\n"))) from None
+
+
+def as_toml_values(value: Any) -> Any:
+    """Python's tables as a file's: with lists for tuples and arrays, and no entry for None."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return {str(key): as_toml_values(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [as_toml_values(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def find_file(written: str, folder: Path, key: str) -> Path:
+    """The file at a path relative to `folder`, with either slash and either form of its accents."""
+    path = folder
+    try:
+        for part in Path(os.path.expanduser(written.strip().replace("\\", "/"))).parts:  # noqa: PTH111
+            path = path / part if (path / part).exists() else _respelt(path, part, written, key)
+        if not path.is_file():
+            raise InputError(f"'{written}' is not a file. Name the file itself.", key)
+        path.open("rb").close()
+    except (OSError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        reason = getattr(error, "strerror", error)
+        raise InputError(f"'{written}' cannot be read: {reason}.", key) from None
+    return path.parent.resolve() / path.name
+
+
+def _respelt(folder: Path, name: str, written: str, key: str) -> Path:
+    entries = sorted(folder.iterdir())
+    for entry in entries:
+        if unicodedata.normalize("NFC", entry.name) == unicodedata.normalize("NFC", name):
+            return entry
+    alike = [entry.name for entry in entries if entry.suffix.lower() == Path(name).suffix.lower()]
+    raise InputError(
+        f"'{written}' was not found: there is no '{name}' in {folder.resolve()}. Paths are "
+        f"relative to the problem file. {suggest(name, alike) if alike else ''}".strip(),
+        key,
+    )
 
 
 def _read_bytes(path: Path) -> bytes:
@@ -79,6 +122,8 @@ def _standardise(token: re.Match[str]) -> str:
     if token["path"]:
         path = re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", r"\\\\", token["path"])
         return f'{token["key"]}"{path}"'
+    if token["percent"]:
+        return f'"{token[0]}"'
     word = token["word"] or ""
     if token["is_key"] is not None and not word.isascii():
         return f'"{word}"'

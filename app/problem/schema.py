@@ -21,6 +21,7 @@ from app.problem.value_types import (
     named_tables,
     number,
     one_an_axis,
+    share,
     table_of,
     whole,
 )
@@ -30,12 +31,19 @@ FORMAT = 1
 
 
 _DISTRIBUTION = {
-    "distribution": keyword(KINDS),
+    "distribution": TEXT | {"metadata": {"choices": KINDS}},  # Or one of SciPy's.
     "mean": NUMBER,
     "std": POSITIVE,
-    "cv": POSITIVE,
+    "cv": share(POSITIVE),
     "lower": NUMBER,
     "upper": NUMBER,
+    "mode": NUMBER,
+    "log_mean": NUMBER,
+    "log_std": POSITIVE,
+    "location": NUMBER,
+    "shape": POSITIVE,
+    "scale": POSITIVE,
+    "parameters": named_tables(NUMBER),
 }
 _FIELD = table_of(
     "distribution kernel length",
@@ -44,14 +52,14 @@ _FIELD = table_of(
     smoothness=number("a number from 0.1 to 50", ge=0.1, le=50),
     length=one_an_axis(POSITIVE),
     terms=whole(1, MAX_TERMS),
-    variance=number("a share above 0 and at most 1, such as 0.95", gt=0, le=1),
+    variance=share(number("a share above 0 and at most 1, such as 0.95", gt=0, le=1)),
     domain=keyword(("mesh", "box")),
     points=one_an_axis(whole(1, 20_000)),
 )
 _CORRELATION = table_of(
     "between value",
-    between=expect("a list of two variables' names", list_of(TEXT, min_length=2, max_length=2)),
-    value=number("a number strictly between -1 and 1", gt=-1, lt=1),
+    between=expect("a list of two names", list_of(TEXT, min_length=2, max_length=2)),
+    value=share(number("a number strictly between -1 and 1", gt=-1, lt=1)),
 )
 
 PROBLEM = table_of(
@@ -59,7 +67,7 @@ PROBLEM = table_of(
     format=expect(f"{FORMAT}, the only format that this version reads", whole(FORMAT, FORMAT)),
     title=TEXT,
     description=TEXT,
-    constants=named_tables(NUMBER),
+    constants=named_tables(share(NUMBER)),
     variables=named_tables(table_of("distribution", **_DISTRIBUTION, size=whole(1, MAX_DIMENSION))),
     correlations=list_of(_CORRELATION),
     fields=named_tables(_FIELD),

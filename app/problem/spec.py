@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -13,6 +13,7 @@ from app.inputs import RandomInputs
 from app.inputs.field import FieldSpec
 from app.mesh import mesh_files
 from app.problem.formula import Formula
+from app.problem.function import Function
 from app.problem.names import read_g
 from app.problem.validation import Location, dotted
 
@@ -24,6 +25,7 @@ class ProblemSpec:
     """A problem's tables, and what they describe.
 
     Attributes:
+        path: None if the problem was made in Python.
         document: The file's contents after the overrides, normalised; JSON-able.
         overrides: As KEY=VALUE, to repeat the run.
         method: The ``[method]`` table, as options for `app.reliability.methods.choose_method`.
@@ -32,22 +34,21 @@ class ProblemSpec:
         notes: On how the file was read.
     """
 
-    path: Path
+    path: Path | None
     overrides: tuple[str, ...]
     document: dict[str, Any] = field(repr=False)
     method: dict[str, Any] = field(repr=False)
     variables: RandomInputs = field(repr=False)
     fields: dict[str, FieldSpec] = field(repr=False)
-    g: Formula = field(repr=False)
+    g: Formula | Function = field(repr=False)
     model_spec: ModelSpec | None = field(repr=False)
     formulas: dict[str, Formula] = field(repr=False)
     notes: tuple[str, ...] = field(repr=False)
-    _folder: Path = field(repr=False)
 
     @property
     def title(self) -> str:
         """The file's title, or else its name."""
-        return self.document.get("title") or self.path.stem
+        return self.document.get("title") or (self.path.stem if self.path else "Problem")
 
     @property
     def description(self) -> str | None:
@@ -58,6 +59,13 @@ class ProblemSpec:
     def constants(self) -> dict[str, float]:
         """By name."""
         return dict(self.document.get("constants", {}))
+
+    @property
+    def functions(self) -> tuple[Callable[..., Any], ...]:
+        """The user's Python function and its gradient. The fingerprint cannot see into them."""
+        if not isinstance(self.g, Function):
+            return ()
+        return (self.g.value, self.g.gradient) if self.g.gradient else (self.g.value,)
 
     @cached_property
     def model_names(self) -> frozenset[str]:

@@ -1,6 +1,7 @@
 """Checking a problem's tables against the schema, with messages that give the remedy."""
 
 import json
+import re
 import reprlib
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -10,10 +11,9 @@ from typing import Any
 
 from pydantic_core import ErrorDetails, SchemaValidator, ValidationError
 
-from app.problem.formula.syntax import comma_hint
 from app.problem.schema import PROBLEM
-from app.problem.synonyms import suggest_keyword
 from app.problem.value_types import Schema
+from app.problem.vocabulary import comma_hint, our_spelling, suggest_keyword
 from app.support.errors import InputError
 
 type Location = Sequence[str | int]
@@ -26,9 +26,10 @@ def dotted(location: Location) -> str:
 
 
 def spelling(key: str, table: Schema) -> str:
-    """A key as it is stored: a keyword in lower case, and a user's own name in its own case."""
-    is_keyword = table["type"] == "typed-dict" or "metadata" in table
-    return key.strip().lower() if is_keyword else unicodedata.normalize("NFC", key)
+    """A key as it is stored: a keyword in our spelling, and a user's own name in its own case."""
+    if table["type"] == "typed-dict":
+        return our_spelling(key, table["fields"])
+    return key.strip().lower() if "metadata" in table else unicodedata.normalize("NFC", key)
 
 
 def schema_of(key: str | int, container: Schema, location: Location) -> Schema:
@@ -37,6 +38,7 @@ def schema_of(key: str | int, container: Schema, location: Location) -> Schema:
         return container.get("items_schema") or container["values_schema"]
     if key not in container["fields"]:
         homes = [home for home, keys in _tables(PROBLEM, ()) if key in keys]
+        homes = [] if key == "variance" else homes  # A field's is the share that its terms hold.
         elsewhere = f" '{key}' belongs {' or '.join(homes)}." if homes else ""
         raise InputError(
             f"is not a known key. {suggest_keyword(str(key), container['fields'])}{elsewhere}",
@@ -61,10 +63,25 @@ def normalise(value: Any, schema: Schema = PROBLEM, location: Location = ()) -> 
     if isinstance(value, list) and kind == "list":
         items = schema["items_schema"]
         return [normalise(entry, items, (*location, index)) for index, entry in enumerate(value)]
-    if isinstance(value, str) and kind == "literal":
-        return value.strip().lower()
-    is_whole = schema.get("schema", {}).get("type") == "int"
-    return int(value) if is_whole and isinstance(value, float) and value.is_integer() else value
+    return _plain(value, schema)
+
+
+def _plain(value: Any, schema: Schema) -> Any:
+    """A keyword in our spelling, 5% as 0.05 and 1e4 as a whole number, as the schema asks."""
+    marks = schema.get("metadata", {})
+    if isinstance(value, str):
+        if choices := schema.get("expected") or marks.get("choices"):
+            return our_spelling(value, choices)
+        percent = "percent" in marks and re.fullmatch(r"([-+]?\d+\.?\d*) ?%", value.strip())
+        return float(f"{percent[1]}e-2") if percent else value
+    inner = schema.get("schema", {})
+    if "axes" in marks:
+        entry = inner["choices"][0]
+        return (
+            [_plain(v, entry) for v in value] if isinstance(value, list) else _plain(value, entry)
+        )
+    is_whole = inner.get("type") == "int" and isinstance(value, float) and value.is_integer()
+    return int(value) if is_whole else value
 
 
 def validate(document: dict[str, Any]) -> dict[str, Any]:
@@ -99,10 +116,24 @@ def _message(error: ErrorDetails) -> str:
     if error["type"] == "literal_error":
         remedy = suggest_keyword(str(given), schema["expected"])
         return f"{_shown(given)} is not a valid choice. {remedy}"
-    remedy = comma_hint(given) if isinstance(given, str) else split_comma_hint(given)
-    if isinstance(given, str) and not remedy and "number" in error["msg"]:
-        remedy = "Write a plain number, with no quotes or unit."
+    remedy = _remedy(given, schema, location)
     return f"must be {_expected(schema, location)}, not {_shown(given)}. {remedy}".strip()
+
+
+def _remedy(given: Any, schema: Schema, location: Location) -> str:
+    """For a value of the wrong type or size, where it is clear what went wrong."""
+    if isinstance(given, int | float) and "percent" in schema.get("metadata", {}):
+        return f"For {given:g}%, write {given / 100:g}." if 1 < given <= 100 else ""
+    if not isinstance(given, str):
+        return split_comma_hint(given)
+    if comma_hint(given) or "number" not in schema.get("custom_error_message", ""):
+        return comma_hint(given)
+    if location[-1] == "std" and given.strip().endswith("%"):
+        return "A share of the mean is a `cv`."
+    is_trend = location[0] == "fields" and location[-1] == "mean" and re.search(r"\b[xyz]\b", given)
+    if is_trend:
+        return "Put a trend into the formula that uses the field: E * (1 - 0.1 * y)."
+    return "Write a plain number, with no quotes or unit."
 
 
 def _expected(schema: Schema, location: Location) -> str:

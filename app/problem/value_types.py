@@ -21,6 +21,11 @@ def number(what: str = "a finite number", **bounds: Any) -> Schema:
     return expect(what, core.float_schema(strict=True, allow_inf_nan=False, **bounds))
 
 
+def share(schema: Schema) -> Schema:
+    """A number that may also be written as a percentage."""
+    return schema | {"metadata": {"percent": True}}
+
+
 def whole(least: int, most: int) -> Schema:
     what = f"a whole number from {least:,} to {most:,}"
     return expect(what, core.int_schema(strict=True, ge=least, le=most))
@@ -40,7 +45,8 @@ def list_of(entry: Schema, **lengths: Any) -> Schema:
 
 def one_an_axis(entry: Schema) -> Schema:
     what = f"{entry['custom_error_message']}, or a list with one for each axis"
-    return either(what, entry, list_of(entry, min_length=1, max_length=3))
+    schema = either(what, entry, list_of(entry, min_length=1, max_length=3))
+    return schema | {"metadata": {"axes": True}}
 
 
 def table_of(required: str = "", /, **keys: Schema) -> Schema:

@@ -1,9 +1,11 @@
 """Errors that the user can mend, and the wording that they share."""
 
-import difflib
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from app.support.text import folded
 
 
 class InputError(ValueError):
@@ -41,12 +43,45 @@ def blame(*, key: str | None = None, file: Path | str | None = None) -> Iterator
 
 
 def suggest(name: str, valid: Iterable[str]) -> str:
-    """Name the valid choice that is nearest to `name`, and list the first few of them."""
+    """List the first few valid choices, and name the one of which `name` is a misspelling.
+
+    A word that is merely alike may mean something else, as log10 and log do. It is never named.
+    """
     choices = list(valid)
     if not choices:
         return "There is none to choose from."
-    folded = {choice.casefold(): choice for choice in choices}
-    nearest = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.4)
-    listed = ", ".join(choices[:20]) + (", ..." if len(choices) > 20 else "")
-    guess = f"Did you mean '{folded[nearest[0]]}'? " if nearest else ""
+    meant = (
+        [choice for choice in choices if choice == name]
+        or [choice for choice in choices if folded(choice) == folded(name)]
+        or [choice for choice in choices if _is_misspelt(name, choice)]
+    )
+    listed = ", ".join(choices[:30]) + (", ..." if len(choices) > 30 else "")
+    guess = f"Did you mean '{meant[0]}'? " if len(meant) == 1 else ""
     return f"{guess}Valid: {listed}."
+
+
+def _is_misspelt(written: str, word: str) -> bool:
+    """Whether the two have the same parts and numbers, but for one slip in one part."""
+    ours, theirs = (re.findall(r"\d+|[^\d\s._-]+", text) for text in (word, written))
+    if len(ours) != len(theirs):
+        return False
+    pairs = [(folded(a), folded(b)) for a, b in zip(theirs, ours, strict=True)]
+    differing = [(a, b) for a, b in pairs if a != b]
+    return len(differing) == 1 and _is_slip(*differing[0])
+
+
+def _is_slip(written: str, word: str) -> bool:
+    """Whether two letters were swapped, or one was dropped, added or mistyped.
+
+    In a short word, in its first letter or after its last, a change tends to make another word:
+    max and min, tanh and atanh, asin and asinh.
+    """
+    same = max(k for k in range(len(word) + 1) if written.startswith(word[:k]))
+    rest, ours = written[same:], word[same:]
+    if not same or word.isdigit():
+        return False
+    swapped = rest == ours[1::-1] + ours[2:]
+    dropped = len(word) >= 4 and rest == ours[1:]
+    added = len(word) >= 4 and rest[1:] == ours and (ours != "" or rest in ("s", word[-1]))
+    mistyped = len(word) >= 5 and len(rest) == len(ours) and rest[1:] == ours[1:]
+    return swapped or dropped or added or mistyped

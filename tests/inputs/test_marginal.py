@@ -26,6 +26,7 @@ PAIRS = {
     "lognormal": with_moments("lognormal", stats.lognorm(0.15, scale=2e5)),
     "wide lognormal": with_moments("lognormal", stats.lognorm(2, scale=1e-9)),
     "gumbel": with_moments("gumbel", stats.gumbel_r(-5, 3)),
+    "gumbel-min": with_moments("gumbel-min", stats.gumbel_l(40, 3)),
     "weibull": with_moments("weibull", stats.weibull_min(12, scale=300)),
     "wide weibull": with_moments("weibull", stats.weibull_min(0.5, scale=2)),
     "gamma": with_moments("gamma", stats.gamma(25, scale=4)),
@@ -33,6 +34,7 @@ PAIRS = {
     "narrow gamma": with_moments("gamma", stats.gamma(7e4, scale=2)),
     "exponential": with_moments("exponential", stats.expon(scale=7)),
     "uniform": (Marginal.uniform(0, 4), stats.uniform(0, 4)),
+    "triangular": (Marginal.triangular(0, 1, 4), stats.triang(0.25, 0, 4)),
     "beta": with_moments("beta", stats.beta(5, 9, scale=3), 0, 3),
     "narrow beta": with_moments("beta", stats.beta(400, 900, scale=3), 0, 3),
 }
@@ -50,6 +52,8 @@ TRUNCATIONS = [
 
 
 def quantile(reference, z):
+    if reference.dist.name == "triang":  # SciPy's own upper tail is 1 - cdf.
+        return np.where(z < 0, reference.ppf(special.ndtr(z)), 4 - np.sqrt(12 * special.ndtr(-z)))
     return np.where(z < 0, reference.ppf(special.ndtr(z)), reference.isf(special.ndtr(-z)))
 
 
@@ -68,18 +72,24 @@ def test_values_and_derivatives_are_scipys(name):
     x = quantile(reference, Z)
     assert ours.from_normal(Z) == pytest.approx(x, rel=1e-9, abs=0)
     slope = np.exp(stats.norm.logpdf(Z) - reference.logpdf(x))
-    assert ours.derivative(Z) == pytest.approx(slope, rel=1e-7, abs=0)
+    inner = Z < 7 if name == "triangular" else Z < 11  # Beyond, x is too near its bound.
+    assert ours.derivative(Z)[inner] == pytest.approx(slope[inner], rel=1e-7, abs=0)
 
 
 @pytest.mark.parametrize("name", PAIRS)
 def test_to_normal_is_the_inverse(name):
     ours = PAIRS[name][0]
-    z = Z[Z < 5] if name == "uniform" else Z  # Beyond, the value rounds to its upper bound.
+    z = (
+        Z[Z < 5] if name in ("uniform", "triangular") else Z
+    )  # Beyond, the value rounds to its upper bound.
     assert ours.to_normal(ours.from_normal(z)) == pytest.approx(z, abs=1e-7)
 
 
 def test_a_bounded_distribution_keeps_its_digits_at_either_end():
     assert Marginal.uniform(-1, 0).from_normal(10) == pytest.approx(-special.ndtr(-10), abs=0)
+    ramp = Marginal.triangular(-1, 0, 0)
+    assert ramp.from_normal(10) == pytest.approx(-special.ndtr(-10) / 2, abs=0)
+    assert ramp.to_normal(ramp.from_normal(Z[Z > -5])) == pytest.approx(Z[Z > -5], abs=1e-8)
     arcsine = Marginal("beta", -0.5, math.sqrt(1 / 8), -1, 0)
     exact = -(np.sin(np.pi / 2 * special.ndtr(-Z)) ** 2)
     assert arcsine.from_normal(Z) == pytest.approx(exact, rel=1e-9, abs=0)
@@ -115,7 +125,7 @@ def test_a_modulus_truncated_at_zero_stays_positive_and_exact():
     assert modulus.to_normal(exact) == pytest.approx(z, abs=1e-8)
 
 
-@pytest.mark.parametrize("kind", ["lognormal", "gumbel", "weibull", "gamma"])
+@pytest.mark.parametrize("kind", ["lognormal", "gumbel", "gumbel-min", "weibull", "gamma"])
 @pytest.mark.parametrize("cv", [1e-6, 0.003, 0.3, 2])
 def test_the_moments_are_those_asked_for(kind, cv):
     z = np.linspace(-12, 12, 4801)
@@ -135,10 +145,15 @@ def test_the_moments_are_those_asked_for(kind, cv):
 def test_any_distribution_is_finite_rising_and_has_its_slope(kind, log_mean, log_cv, below, above):
     mean = 10**log_mean
     std = mean * (1 if kind == "exponential" else 10**log_cv)
-    if kind in ("uniform", "beta"):
+    if kind in ("uniform", "triangular", "beta"):
         below, above = min(below, 300) + 1, min(above, 300) + 1
     bounds = (mean - below * std, mean + above * std)
-    ours = Marginal.uniform(*bounds) if kind == "uniform" else Marginal(kind, mean, std, *bounds)
+    if kind == "triangular":
+        ours = Marginal.triangular(bounds[0], mean, bounds[1])
+    elif kind == "uniform":
+        ours = Marginal.uniform(*bounds)
+    else:
+        ours = Marginal(kind, mean, std, *bounds)
     x, slope = ours.from_normal(Z), ours.derivative(Z)
     assert np.isfinite(x).all() and np.isfinite(slope).all() and (slope >= 0).all()
     assert np.all(np.diff(x) >= -1e-14 * np.abs(x[1:]))

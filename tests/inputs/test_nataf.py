@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from app.inputs import Marginal, RandomInputs
-from app.inputs.nataf import Correlation, normal_correlation
+from app.inputs.nataf import Correlation, fit_copula
 from app.support.errors import InputError
 
 NORMAL, UNIFORM = Marginal("normal", 3, 2), Marginal.uniform(1, 2)
@@ -21,6 +21,10 @@ MIXED = RandomInputs(
     sizes={"v": 2},
     correlations=(Correlation(("c", "a"), -0.4), Correlation(("a", "b"), 0.6)),
 )
+
+
+def normal_correlation(first, second, pearson):
+    return fit_copula({"a": first, "b": second}, [Correlation(("a", "b"), pearson)]).factor[1, 0]
 
 
 @pytest.mark.parametrize("pearson", [-0.3, 0, 0.5, 0.7])

@@ -5,25 +5,18 @@ import re
 import pytest
 
 from app.problem import load_problem
+from app.support.errors import suggest
 from tests.problem.files import BAR, BLOCK, STANDARD, edited, refusal, write
 
 MISSPELT = [
     ("[variables]", "[variabels]", "variabels", "variables"),
     ("[[correlations]]", "[[correlation]]", "correlation", "correlations"),
-    ("std = 12", "stdev = 12", "variables.q.stdev", "std"),
     ("length = 2", "lenght = 2", "fields.nu.lenght", "length"),
     ('"gamma"', '"gama"', "fields.E.distribution", "gamma"),
-    ('"matern"', '"matérn"', "fields.E.kernel", "matern"),
-    ('"normal", mean = 60', '"Gaussian", mean = 60', "variables.q.distribution", "normal"),
-    ('"gaussian"', '"squared-exponential"', "fields.nu.kernel", "gaussian"),
-    ("std = 12", "sigma = 12", "variables.q.sigma", "std"),
     ("poisson =", "nu =", "materials[0].nu", "poisson"),
     ('"von-mises"', '"stress-yx"', "responses.stress.quantity", "stress-xy"),
-    ('"plane-stress"', '"plane_stress"', "model.physics", "plane-stress"),
     ("young", "youngs_modulus", "materials[0].youngs_modulus", "young"),
     ("{ x = 0 }", "{ ux = 0 }", "supports[0].displacement.ux", "x"),
-    ("body_force", "body-force", "loads[2].body-force", "body_force"),
-    ('"von-mises"', '"mises"', "responses.stress.quantity", "von-mises"),
     ('young = "E"', 'young = "e"', "materials[0].young", "E"),
     ("- stress -", "- stres -", "failure.g", "stress"),
     ('["q", "p"]', '["Q", "p"]', "correlations[0].between", "q"),
@@ -35,7 +28,34 @@ MISSPELT = [
     ('on = ["côté"]', 'on = ["coté"]', "loads[0].on", "côté"),
     ('on = "left"', 'on = "lef"', "responses.force.on", "left"),
 ]
+#: Each is near to a valid word that means something else.
+ALIKE = [
+    ("log10", "log exp"),
+    ("atan", "tan tanh"),
+    ("atanh", "tan tanh"),
+    ("sinh", "sin"),
+    ("gumbel-min", "gumbel gumbel-max"),
+    ("force", "source traction"),
+    ("median", "mean"),
+    ("log_mean", "mean"),
+    ("strain-xx", "stress-xx"),
+    ("stress-zz", "stress-xx stress-xz"),
+    ("plane-strain", "plane-stress"),
+    ("loglogistic", "lognormal"),
+    ("load2", "load1 load"),
+    ("part.msh", "part.geo"),
+]
 WRONG = [
+    ("std = 12", "sigma = 12", "variables.q.sigma", "its logarithm is `log_std`"),
+    ("mean = 60", "mu = 60", "variables.q.mu", "its logarithm is `log_mean`"),
+    ("std = 12", "variance = 144", "variables.q.variance", "root of the variance"),
+    ("std = 12", "std = 20%", "variables.q.std", "is a `cv`"),
+    ('"gaussian"', '"squared-exponential"', "fields.nu.kernel", "multiply `length` by 1.414"),
+    ("length = 2", "theta = 2", "fields.nu.theta", "`length` is half of it"),
+    ('"gamma"', '"rayleigh"', "fields.E.distribution", "scipy.NAME"),
+    ("limit = 320.5", 'limit = "210,000"', "constants.limit", "write 210000.$"),
+    ("limit = 320.5", 'limit = "1,250"', "constants.limit", "write 1250.*with a point: 1.250"),
+    ("value = 0.25", "value = 25", "correlations[0].value", "write 0.25"),
     ("format = 1\n", "format = 2\n", "format", "only format"),
     ("limit = 320.5", "limit = nan", "constants.limit", "finite"),
     ("limit = 320.5", "limit = true", "constants.limit", "not true"),
@@ -104,6 +124,11 @@ WRONG = [
 def test_a_misspelling_gives_the_nearest_valid_word(tmp_path, old, new, key, nearest):
     error = refusal(edited(tmp_path, old, new), build=True)
     assert error.key.startswith(key) and f"Did you mean '{nearest}'?" in error.message
+
+
+@pytest.mark.parametrize(("written", "valid"), ALIKE)
+def test_a_word_that_means_something_else_is_not_suggested(written, valid):
+    assert suggest(written, valid.split()).startswith("Valid: ")
 
 
 @pytest.mark.parametrize(("old", "new", "key", "message"), WRONG, ids=[w[2] for w in WRONG])

@@ -49,10 +49,19 @@ def test_overrides_from_python_can_be_repeated_as_text():
         ("loads.3.pressure=1", "from 0 to 2"),
         ("loads.0.traction=[q, 0]", "need quotes"),
         ("=1", "is not a key"),
+        ("variables.q.std=-1", "above 0"),
+        ("variables.p.lower=50", "variables.p: lower (50) must be below upper"),
+        ("failure.g=1 - stres", "Did you mean 'stress'"),
     ],
 )
 def test_a_wrong_override(override, message):
-    assert message in refusal(BLOCK, override).message
+    error = refusal(BLOCK, override)
+    assert message in error.message and error.key.startswith("--set") and error.file is None
+
+
+def test_a_fault_of_the_file_is_not_blamed_on_an_override(tmp_path):
+    error = refusal(edited(tmp_path, "lower = 5,", "lower = 50,"), "variables.p.upper=20")
+    assert (error.key, error.file.name) == ("variables.p", "problem.toml")
 
 
 def test_the_fingerprint_follows_the_meshs_contents_and_not_the_remarks(tmp_path):

@@ -32,6 +32,14 @@ SAVED = {
     "no-break spaces": TEXT.replace(" = ", "\u00a0=\t"),
     "end-of-file mark": TEXT + "\x1a",
     "whole floats": TEXT.replace("terms = 6", "terms = 6.0").replace("5000", "5e3"),
+    "counts with exponents": TEXT.replace("[12, 8]", "[1.2e1, 8e0]"),
+    "percentages": TEXT.replace("cv = 0.1", "cv = 10%").replace("= 0.99", '= "99 %"'),
+    "other names": TEXT.replace("cv = 0.1", "COV = 0.1").replace("std =", "stdev ="),
+    "other spellings": TEXT.replace('"normal"', '"Gaussian"')
+    .replace('"matern"', '"Matérn"')
+    .replace("plane-stress", "plane_stress")
+    .replace("body_force", "body-force")
+    .replace("von-mises", "von Mises"),
 }
 
 
