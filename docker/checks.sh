@@ -1,4 +1,4 @@
-# What test-image.sh and test-slurm.sh share. Source it.
+# What the test-*.sh scripts share. Source it.
 
 fail() {
     printf 'FAILED: %s\n' "$1" >&2
@@ -6,6 +6,15 @@ fail() {
 }
 
 passed() { printf 'ok: %s\n' "$1"; }
+
+# until_true SECONDS WHAT COMMAND...
+until_true() {
+    local deadline=$((SECONDS + $1)) what=$2
+    until "${@:3}"; do
+        ((SECONDS < deadline)) || fail "gave up waiting for $what"
+        sleep 0.2
+    done
+}
 
 # need COMMAND:PACKAGE...  As root on Debian, install what is missing; otherwise name it.
 need() {

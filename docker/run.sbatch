@@ -59,6 +59,12 @@ requeue() {
     exit 75
 }
 
+# MPICH names its shared memory after the job and the step, and cannot start where killed ranks left
+# theirs. Steps count from 0 again after a requeue, so pass over the numbers that were used.
+for ((step = 0; step < ${SLURM_RESTART_COUNT:-0}; step++)); do
+    srun --quiet --nodes=1 --ntasks=1 true
+done
+
 deadline=
 trap 'deadline=${deadline:-$((SECONDS + ${ICERED_GRACE:-240}))}' USR1 TERM
 

@@ -21,6 +21,8 @@ scratch=$2
 cd "$scratch"
 trap '(($? == 0)) || tail -n 20 ./*.log >&2' EXIT
 
+cable_is_up() { [[ $(ip -n east link show eth0; ip -n west link show eth0) == *"state UP"*"state UP"* ]]; }
+
 make_hosts() {
     local host number=0
     mount -t tmpfs run /run
@@ -38,6 +40,7 @@ make_hosts() {
         mkdir -p "$host/shm"
         cat /proc/sys/kernel/random/uuid >"$host/boot_id"
     done
+    until_true 30 "the cable" cable_is_up
     # What ssh is to a cluster: `on HOST COMMAND`. MPI tells hosts apart by name and boot id.
     cat >on <<SCRIPT
 #!/bin/sh

@@ -22,14 +22,6 @@ trap '(($? == 0)) || tail -n 20 ./*.log ./*.out >&2' EXIT
 unset "${!SLURM_@}" "${!SBATCH_@}"
 export SLURM_CONF=$scratch/slurm.conf ICERED_PYTHON=$root/.venv/bin/python
 
-# until_true SECONDS WHAT COMMAND...
-until_true() {
-    local deadline=$((SECONDS + $1)) what=$2
-    until "${@:3}"; do
-        ((SECONDS < deadline)) || fail "gave up waiting for $what"
-        sleep 0.2
-    done
-}
 job_is() { [[ $(scontrol show job "$1") == *"JobState=$2"* ]]; }
 has_restarted() { [[ $(scontrol show job "$1") == *Restarts=[1-9]* ]]; }
 job_has_ended() { [[ -z $(squeue --noheader --jobs="$1") ]]; }
@@ -44,6 +36,7 @@ print(result["status"], format(result["failure_probability"] or 0, ".6e"), resul
 
 start_cluster() {
     hostname localhost
+    mount -t tmpfs shm /dev/shm
     ip link set lo up
     ip addr add 127.0.0.2/8 dev lo
     chmod 755 .
@@ -122,6 +115,15 @@ until_true 60 "the task to requeue itself" has_restarted "${job}_1"
 { job_is "${job}_0" RUNNING && ! has_restarted "${job}_0"; } || fail "the other task was requeued"
 cancel "$job"
 passed "one task of an array requeued itself alone"
+
+job=$(sbatch --parsable --ntasks=2 "${endless[@]}")
+until_true 120 "the first solves" has_solves "$job"
+scancel --signal=KILL "$job.0"
+until_true 60 "the killed job to end" job_has_ended "$job"
+scontrol requeue "$job"
+until_true 200 "the killed job to resume" grep -q Resuming "slurm-$job.out"
+cancel "$job"
+passed "a job whose ranks were killed resumed on the same node"
 
 printf '#!/bin/sh\necho $$ >mpirun.pid\nexec "%s" "$@"\n' "$root/.venv/bin/mpirun" >mpirun
 chmod +x mpirun

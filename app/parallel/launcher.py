@@ -36,9 +36,12 @@ def prepare() -> None:
 def _prepare_mpi() -> None:
     os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
     # The wheel's UCX fails on some hosts' virtual devices. A real fabric keeps its transports.
-    from_wheel = (Path(sys.prefix) / "lib" / "mpich").is_dir()
-    if from_wheel and not Path("/dev/infiniband").exists():
+    if Path(sys.prefix, "lib", "mpich").is_dir() and not Path("/dev/infiniband").exists():
         os.environ.setdefault("UCX_TLS", "self,sm,tcp")
+    # Set-up's MPICH 5.0 can lose a message between hosts on UCX, if it is received from any source,
+    # as PETSc's are. Then a solve that spans hosts hangs. On libfabric it does not.
+    if Path(sys.prefix, "bin", "mpichversion").exists() and spans_hosts(os.environ):
+        os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
 
 
 def one_thread() -> AbstractContextManager[object]:
@@ -96,6 +99,13 @@ def unused_tasks(variables: Mapping[str, str]) -> int:
     """The tasks of a Slurm job that stand idle because its script started no launcher."""
     launched = any(name in variables for name in (*_RANK_VARIABLES, "SLURM_STEP_ID"))
     return 0 if launched else _count(variables, "SLURM_NTASKS") - 1
+
+
+def spans_hosts(variables: Mapping[str, str]) -> bool:
+    """Whether MPICH's mpirun, or else srun, started ranks on several hosts."""
+    if "MPI_LOCALNRANKS" in variables:
+        return _count(variables, "MPI_LOCALNRANKS") < _launched_ranks(variables)
+    return _count(variables, "SLURM_STEP_NUM_NODES") > 1
 
 
 def _launched_ranks(variables: Mapping[str, str]) -> int:

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from app.parallel.launcher import prepare, require_single_launch, unused_tasks
+from app.parallel.launcher import prepare, require_single_launch, spans_hosts, unused_tasks
 from app.parallel.layout import check_group_size
 from app.support.errors import InputError
 
@@ -48,6 +48,13 @@ def test_the_launcher_of_another_mpi_is_caught():
 def test_one_process_may_run_inside_an_allocation(variables, idle):
     require_single_launch(variables)
     assert unused_tasks(variables) == idle
+
+
+def test_a_launch_on_several_hosts_is_told_from_one_on_a_single_host():
+    assert spans_hosts({"PMI_SIZE": "4", "MPI_LOCALNRANKS": "3"})
+    assert spans_hosts(STEP | {"PMI_SIZE": "4", "SLURM_STEP_NUM_NODES": "2"})
+    assert not spans_hosts({"PMI_SIZE": "4", "MPI_LOCALNRANKS": "4"})
+    assert not spans_hosts(STEP | {"PMI_SIZE": "4", "SLURM_STEP_NUM_NODES": "1"})
 
 
 @pytest.mark.parametrize("size", [0, -2, 4, 7, 2.0, True, "2", None])
