@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from app.problem import Problem, load_problem
     from app.reliability.limit_state import LimitState
-    from app.reliability.result import Result
-    from app.runs import estimate, estimate_repeatedly
+    from app.runs.estimate import estimate, estimate_repeatedly
+    from app.runs.result import Result
     from app.support.errors import InputError, RunError
 
 __all__ = [
@@ -29,10 +29,10 @@ _HOMES = {
     "InputError": "app.support.errors",
     "LimitState": "app.reliability.limit_state",
     "Problem": "app.problem",
-    "Result": "app.reliability.result",
+    "Result": "app.runs.result",
     "RunError": "app.support.errors",
-    "estimate": "app.runs",
-    "estimate_repeatedly": "app.runs",
+    "estimate": "app.runs.estimate",
+    "estimate_repeatedly": "app.runs.estimate",
     "load_problem": "app.problem",
 }
 

@@ -1,4 +1,4 @@
-"""The main job, ``mpirun -n 8 python -m app.plate``: `run` on the bundled plate problem."""
+"""The main job, ``mpirun -n 8 python -m app.plate``: the paper's iCEred on the bundled plate."""
 
 import sys
 
@@ -6,4 +6,4 @@ from app.__main__ import main
 from app.support.bundled import bundled_problems
 
 if __name__ == "__main__":
-    main(["run", str(bundled_problems() / "plate.toml"), *sys.argv[1:]])
+    main(["plate", str(bundled_problems() / "plate.toml"), *sys.argv[1:]])

@@ -7,15 +7,15 @@ import typer
 from app.cli import options
 from app.cli.status import Exit, exit_status
 from app.cli.summary import say_where
-from app.cli.terminal import open_terminal, store_document
-
-_FILE = "convergence.json"
+from app.cli.terminal import open_terminal
+from app.report.files import CONVERGENCE
 
 
 def converge(
     problem_file: options.ProblemFile,
     refinements: Annotated[
-        int, typer.Option(metavar="N", min=0, help="How often the mesh is refined.")
+        int,
+        typer.Option(metavar="N", parser=options.whole(0), help="How often the mesh is refined."),
     ] = 2,
     method: options.Method = None,
     preset: options.Preset = None,
@@ -56,6 +56,5 @@ def converge(
             terminal.answer(study.to_dict())
         else:
             print_convergence(terminal.console, study)
-        store_document(folder, _FILE, study.to_dict())
-        say_where(terminal, folder / _FILE, stopped=study.status == "interrupted")
+        say_where(terminal, folder / CONVERGENCE, stopped=study.status == "interrupted")
     return exit_status([study.status])

@@ -38,7 +38,9 @@ def solve(
 
 def check(
     problem_file: options.ProblemFile,
-    seed: Annotated[int, typer.Option(metavar="N", min=0, help="Picks the test's point.")] = 0,
+    seed: Annotated[
+        int, typer.Option(metavar="N", parser=options.whole(0), help="Picks the test's point.")
+    ] = 0,
     overrides: options.Overrides = None,
     output: options.Copy = None,
     no_report: options.NoReportAnyway = False,

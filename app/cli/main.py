@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from app.cli import converge, examine, examples, reproduce, run
+from app.cli import converge, examine, examples, plate, reproduce, run
 from app.cli.status import Exit
 from app.parallel.ranks import world
 from app.reliability.errors import Interrupted
@@ -17,13 +17,22 @@ from app.support.errors import InputError, RunError
 from app.support.text import printable
 
 #: The arguments of `estimate` that are options here.
-_OPTIONS = ("method", "preset", "samples", "target_cv", "max_calls", "seed", "ranks_per_solve")
+_OPTIONS = (
+    "method",
+    "preset",
+    "samples",
+    "target_cv",
+    "max_calls",
+    "seed",
+    "ranks_per_solve",
+    "mesh_tolerance",
+)
 
 commands = typer.Typer(
     add_completion=False,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
-    context_settings={"max_content_width": 100},
+    context_settings={"max_content_width": 100, "help_option_names": ["-h", "--help"]},
 )
 
 
@@ -37,6 +46,7 @@ _register(
     "icered run part.toml --seed 1",
     "mpirun -n 8 icered run part.toml --output results/part --resume",
 )
+commands.command("plate", hidden=True, help=plate.HELP, epilog=plate.EXAMPLES)(run.run)
 _register(examine.solve, "icered solve part.toml --set mesh.refine=1")
 _register(examine.check, "icered check part.toml")
 _register(

@@ -9,10 +9,7 @@ from app.cli import options
 from app.cli.status import Exit
 from app.cli.tables import table
 from app.cli.terminal import open_terminal
-from app.parallel.ranks import world
 from app.reliability.errors import Interrupted
-from app.report.folder import new_run_folder
-from app.support.errors import InputError
 
 _HEADERS = ("method", "samples", "source", "limit-state calls", "gradient calls", "pf", "cv")
 
@@ -24,10 +21,14 @@ def reproduce(
     quick: Annotated[bool, typer.Option("--quick", help="Few runs of a few cases.")] = False,
     repeat: Annotated[
         int | None,
-        typer.Option(metavar="R", min=1, max=10_000, help="Runs a point (default: the paper's)."),
+        typer.Option(
+            metavar="R",
+            parser=options.whole(1, 10_000),
+            help="Runs a point (default: the paper's).",
+        ),
     ] = None,
     seed: Annotated[
-        int, typer.Option(metavar="N", min=0, max=2**62, help="The first run's seed.")
+        int, typer.Option(metavar="N", parser=options.whole(0, 2**62), help="The first run's seed.")
     ] = 1,
     listing: Annotated[bool, typer.Option("--list", help="List the names, and stop.")] = False,
     output: options.Output = None,
@@ -46,9 +47,7 @@ def reproduce(
             terminal.console.print(table(["name", "shows"], shows.items()))
             terminal.answer({"studies": {name: {"shows": shows[name]} for name in shows}})
             return Exit.DONE
-        if resume and output is None:
-            raise InputError("needs the runs' folder. Name it with --output.", "--resume")
-        folder = output or world().on_root(lambda: new_run_folder("paper"))
+        folder = options.choose_folder(output, "paper", resume=resume)
         try:
             summary = paper_figures.reproduce(
                 names or [],

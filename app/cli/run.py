@@ -1,24 +1,24 @@
 """The commands `run` and `report`."""
 
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
-from app.cli import options
+from app.cli import STARTED, options, plate
 from app.cli.progress import watching
 from app.cli.status import Exit, exit_status
 from app.cli.summary import print_repeats, print_result, say_where
-from app.cli.terminal import Terminal, open_terminal
+from app.cli.terminal import open_terminal
 from app.parallel.ranks import world
-from app.reliability.result import Result
-from app.report.folder import RESULT
-
-if TYPE_CHECKING:
-    from app.problem import Problem
+from app.report.files import PAGE, RESULT
+from app.runs.result import Result, summarise_runs
 
 
 def run(
+    context: typer.Context,
     problem_file: options.ProblemFile,
     method: options.Method = None,
     preset: options.Preset = None,
@@ -31,34 +31,49 @@ def run(
     output: options.Output = None,
     resume: options.Resume = False,
     no_report: options.NoReport = False,
+    mesh_tolerance: options.MeshTolerance = None,
+    no_mesh_check: options.NoMeshCheck = False,
     ranks_per_solve: options.RanksPerSolve = 1,
     json: options.Json = False,
 ) -> Exit:
     """Estimate the failure probability."""
-    from app.runs import estimate, summarise_runs
+    from app.runs.estimate import Stopwatch, carry_out, carry_out_repeatedly
+    from app.runs.options import Options
+    from app.runs.run import OpenRun
 
+    def tell(result: Result) -> None:
+        terminal.line(f"Seed {result.seed}: {result.status} after {result.calls.total:,} calls")
+
+    is_main_job = context.info_name == "plate"
     with open_terminal(json_output=json) as terminal:
         problem = options.read_problem(problem_file, overrides)
         folder = options.choose_folder(output, problem_file.stem, resume=resume)
         terminal.heading(problem.title)
-        settings: dict[str, Any] = {
-            "method": method,
-            "preset": preset,
-            "samples": samples,
-            "target_cv": target_cv,
-            "max_calls": max_calls,
-            "seed": seed,
-            "output": folder,
-            "resume": resume,
-            "report": not no_report,
-            "ranks_per_solve": ranks_per_solve,
-            "announce": terminal.say,
-        }
-        if repeat is None:
-            with watching(terminal) as observer:
-                results = [estimate(problem, observer=observer, **settings)]
-        else:
-            results = _repeat(terminal, problem, repeat, settings)
+        with watching(terminal, each_level=repeat is None) as observer, ExitStack() as held:
+            asked = Options.of(
+                problem,
+                method=method,
+                preset=preset,
+                samples=samples,
+                target_cv=target_cv,
+                max_calls=max_calls,
+                seed=seed,
+                output=folder,
+                resume=resume,
+                report=not no_report,
+                mesh_tolerance=mesh_tolerance,
+                mesh_check=False if no_mesh_check else None,
+                ranks_per_solve=ranks_per_solve,
+                observer=observer,
+                announce=terminal.say,
+            )
+            if is_main_job:
+                asked = plate.with_papers_method(asked)
+            opened = OpenRun(replace(asked, repeated=repeat is not None), held)
+            if repeat is None:
+                results = [carry_out(opened, Stopwatch(STARTED))]
+            else:
+                results = carry_out_repeatedly(opened, Stopwatch(STARTED), repeat, tell)
 
         if json:
             terminal.answer(results[0].to_dict() if repeat is None else summarise_runs(results))
@@ -68,8 +83,10 @@ def run(
             print_result(terminal, results[0])
         else:
             print_repeats(terminal, results)
+        if is_main_job and not json:
+            plate.print_beside_paper(terminal, results)
         stopped = results[-1].status == "interrupted"
-        say_where(terminal, folder / RESULT, page=folder / "report.html", stopped=stopped)
+        say_where(terminal, folder / RESULT, page=folder / PAGE, stopped=stopped)
     return exit_status(result.status for result in results)
 
 
@@ -84,15 +101,3 @@ def report(
         page = world().on_root(lambda: rewrite_report(folder))
         terminal.line(f"Report: {page}")
         terminal.answer({"report": str(page)})
-
-
-def _repeat(
-    terminal: Terminal, problem: "Problem", repeat: int, settings: dict[str, Any]
-) -> list[Result]:
-    from app.runs import estimate_repeatedly
-
-    def tell(result: Result) -> None:
-        terminal.line(f"Seed {result.seed}: {result.status} after {result.calls.total:,} calls")
-
-    with watching(terminal, each_level=False) as observer:
-        return estimate_repeatedly(problem, repeat, on_result=tell, observer=observer, **settings)

@@ -5,13 +5,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from app.cli.tables import facts, shown, table
+from app.cli.tables import facts, table
 from app.cli.terminal import Terminal
-from app.reliability.result import Doubt, Result
-from app.runs.repeats import summarise_runs
+from app.reliability.result import Doubt
+from app.runs.result import Result, continuum_facts, summarise_runs
 
 _MOST_LEVELS = 30
-_MOST_ITEMS = 5
 
 
 def print_result(terminal: Terminal, result: Result) -> None:
@@ -20,7 +19,7 @@ def print_result(terminal: Terminal, result: Result) -> None:
         terminal.say()
         _print_levels(terminal, result.levels)
     terminal.say()
-    terminal.console.print(facts([*_answer(result), *_causes(result), *_cost(result)]))
+    terminal.console.print(facts(result.facts()))
     _print_closing(terminal, result, result.warnings)
 
 
@@ -70,52 +69,11 @@ def _print_closing(terminal: Terminal, result: Result, doubts: Sequence[Doubt]) 
 
 
 def _print_levels(terminal: Terminal, levels: Sequence[dict[str, Any]]) -> None:
-    keys = list(dict.fromkeys(key for level in levels for key in level if key != "level"))
+    filled = (key for level in levels for key, value in level.items() if value is not None)
+    keys = [key for key in dict.fromkeys(filled) if key != "level"]
     rows = [[index, *(level.get(key) for key in keys)] for index, level in enumerate(levels, 1)]
     headers = ["level", *(key.replace("_", " ") for key in keys)]
     terminal.console.print(table(headers, rows[-_MOST_LEVELS:]))
-
-
-def _answer(result: Result) -> Iterator[tuple[str, str]]:
-    probability = result.failure_probability
-    yield "Failure probability", "no estimate" if probability is None else f"{probability:.3e}"
-    if result.interval:
-        spread = "" if result.cv is None else f" (cv {100 * result.cv:.2g}%)"
-        yield "95% interval", f"{result.interval[0]:.3e} to {result.interval[1]:.3e}{spread}"
-    elif probability is not None:
-        yield "95% interval", "none"
-    if result.bounds:
-        safe, failed = result.bounds["failed_as_safe"], result.bounds["failed_as_failure"]
-        yield "Failed solves", f"pf {shown(safe)} if they are safe, {shown(failed)} if they fail"
-    if result.reliability_index is not None:
-        yield "Reliability index", f"{result.reliability_index:.3f}"
-    yield "Status", result.status
-
-
-def _causes(result: Result) -> Iterator[tuple[str, str]]:
-    if result.importance and len(result.importance) > 1:
-        ranked = sorted(result.importance.items(), key=lambda item: -item[1])[:_MOST_ITEMS]
-        yield "Importance", ", ".join(f"{name} {share:.0%}" for name, share in ranked)
-    for number, mode in enumerate(result.modes[:_MOST_ITEMS], 1):
-        scalars = [item for item in mode.get("variables", {}).items() if isinstance(item[1], float)]
-        state = ", ".join(f"{name} = {value:.5g}" for name, value in scalars[: 2 * _MOST_ITEMS])
-        if len(result.modes) > 1:
-            yield (
-                f"Mode {number}",
-                f"{mode['share']:.1%} of pf" + (f", at {state}" if state else ""),
-            )
-        elif state:
-            yield "Likeliest failure", state
-
-
-def _cost(result: Result) -> Iterator[tuple[str, str]]:
-    calls, seconds = result.calls, result.seconds
-    failed = f", {calls.failed:,} failed" if calls.failed else ""
-    yield "Calls", f"{calls.limit_state:,} limit state, {calls.gradient:,} gradient{failed}"
-    yield "Time", f"{seconds.setup:.1f} s to set up, {seconds.estimate:.1f} s to estimate"
-    preset = result.settings.get("preset")
-    method = f"{result.method} (preset {preset})" if preset else result.method
-    yield "Method", f"{method}, {result.dimension:,} inputs, seed {result.seed}"
 
 
 def _scatter(results: Sequence[Result]) -> Iterator[tuple[str, str]]:
@@ -128,6 +86,8 @@ def _scatter(results: Sequence[Result]) -> Iterator[tuple[str, str]]:
     if summary["observed_cv"] is not None and summary["reported_cv"] is not None:
         observed, reported = summary["observed_cv"], summary["reported_cv"]
         yield "cv of one run", f"{observed:.1%} observed, {reported:.1%} reported"
+    for label, text in continuum_facts(results[0]):
+        yield f"{label}, by seed {results[0].seed}", text
     calls = summary["mean_calls"]
     if calls["limit_state"] is not None:
         yield (

@@ -1,15 +1,24 @@
-"""How the ranks form solve groups, and which of the groups share a node."""
+"""How the ranks form solve groups, which groups share a node, and how a group acts as one."""
 
+import math
 import os
+import signal
+import sys
+import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from app.parallel import signals
 from app.parallel.launcher import Comm
-from app.parallel.messages import meet
-from app.support.errors import InputError
+from app.parallel.messages import Failure, anyone, meet
+from app.support.errors import InputError, RunError
+
+#: How long a rank that failed waits for the rest of its group, before it takes them to be stuck.
+_PATIENCE = 5.0
 
 
 class Counter:
@@ -102,3 +111,35 @@ def _usable_cores() -> set[int]:
     if hasattr(os, "sched_getaffinity"):
         return os.sched_getaffinity(0)
     return set(range(os.cpu_count() or 1))
+
+
+def together[T](layout: Layout, function: Callable[[Any], T], argument: Any) -> T:
+    """Call a function that is collective over a solve group: all return, or all raise.
+
+    A rank that fails alone may leave the others waiting for it inside the model, where nothing can
+    reach them. It then prints its error and aborts the whole program.
+    """
+    group = layout.group_comm
+    if group is None:
+        with signals.abandoning([signal.SIGINT], repeat=2):
+            return function(argument)
+    try:
+        value = function(argument)
+    except BaseException as error:
+        failure = Failure.of(error, layout.rank)
+        # Higher ranks wait a little longer, so that only one of them speaks.
+        if anyone(group, True, seconds=_PATIENCE + math.log2(1 + layout.rank)) is None:
+            _abort(layout, error, failure)
+        group.allgather(failure)
+        raise
+    if anyone(group, False):
+        raise next(filter(None, group.allgather(None))).error()
+    return value
+
+
+def _abort(layout: Layout, error: BaseException, failure: Failure) -> None:
+    text = str(error) if isinstance(error, InputError | RunError) else failure.trace
+    sys.stderr.write(f"Rank {layout.rank} failed apart from its solve group, so all end: {text}\n")
+    sys.stderr.flush()
+    time.sleep(0.1)  # The launcher drops what it has not yet passed on.
+    layout.comm.Abort(2 if isinstance(error, InputError) else 1)

@@ -1,24 +1,158 @@
-"""Rank 0's side of a batch: share it out, do a share, and put the results together."""
+"""One batch on many ranks: rank 0 shares it out, each group works, and rank 0 gathers."""
 
 import math
+import time
 from collections import defaultdict
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from app.parallel import signals
-from app.parallel.messages import poll, send, wait
-from app.parallel.worker import END, HALT, Alarm, Order, Reply, Worker
-from app.reliability.errors import Interrupted
+from app.parallel.layout import Layout, together
+from app.parallel.messages import Failure, poll, send, wait
+from app.parallel.pace import Pace
+from app.reliability.errors import Interrupted, SettingError
+
+#: What a solve group can be asked to call, by name. Each job maps n rows to n rows.
+type Jobs = Mapping[str, Callable[[Any], Any]]
+
+
+@dataclass(frozen=True)
+class Order:
+    """Rows of a batch, for a team of groups on one node.
+
+    Member i of the team starts with the i-th chunk of `first` rows. The rest are claimed through
+    the node's counter, which stands at `base` until the first claim. In this batch,
+    `crowding` groups share a core.
+    """
+
+    job: str
+    points: NDArray[Any]
+    team: tuple[int, ...]
+    first: int
+    base: int = 0
+    singly: bool = False
+    crowding: float = 1.0
+
+
+@dataclass
+class Reply:
+    """What one group did of an order.
+
+    Attributes:
+        chunks: The results, by each chunk's first row in the order.
+        cost: The group's seconds for a row, once it knows them.
+        crowding: How many groups shared a core while that was measured.
+        claimed: What it added to the node's counter.
+    """
+
+    rank: int
+    chunks: dict[int, NDArray[Any]] = field(default_factory=dict)
+    cost: float | None = None
+    crowding: float = 1.0
+    claimed: int = 0
+    failure: Failure | None = None
+
+
+@dataclass(frozen=True)
+class Call:
+    """From a leader to its group: call this job together."""
+
+    job: str
+    argument: Any
+
+
+@dataclass(frozen=True)
+class Alarm:
+    """To rank 0: this signal has come."""
+
+    number: int
+
+
+HALT, END = "halt", "end"
+
+
+class Worker:
+    """One rank's side of a batch, alone or as one of a solve group."""
+
+    def __init__(self, layout: Layout, jobs: Jobs):
+        self.layout = layout
+        self.jobs = jobs
+        self.paces: defaultdict[str, Pace] = defaultdict(Pace)
+        self.error: BaseException | None = None
+        self._alarmed = False
+
+    def serve(self) -> None:
+        """On the ranks other than 0: do what is asked, until rank 0 says that it is over."""
+        while (message := wait(self._listen)) != END:
+            if isinstance(message, Order):
+                reply = self.work(message, halted=lambda: self._listen() == HALT)
+                self._raise_alarm()
+                send(self.layout.comm, [(reply, [0])])
+            elif isinstance(message, Call):
+                try:
+                    together(self.layout, self.jobs[message.job], message.argument)
+                except BaseException:  # The leader has it too, and reports it.
+                    continue
+        self._raise_alarm()
+        send(self.layout.comm, [(END, [0])])
+
+    def work(self, order: Order, halted: Callable[[], bool]) -> Reply:
+        """Take chunks of `order` until none is left, one fails, or a stop is asked for."""
+        reply, pace = Reply(self.layout.rank), self.paces[order.job]
+        members, rows = len(order.team), len(order.points)
+        start, size = order.team.index(reply.rank) * order.first, order.first
+        taken = members * order.first
+        try:
+            while start < rows and not halted() and not signals.received():
+                started = time.perf_counter()
+                with signals.excusing():
+                    chunk = order.points[start : start + size].copy()
+                    reply.chunks[start] = self.call(order.job, chunk)
+                pace.add(len(reply.chunks[start]), time.perf_counter() - started, order.crowding)
+                reply.cost, reply.crowding = pace.cost if pace.settled else None, pace.crowding
+                size = 1 if order.singly else pace.chunk(rows - taken, members)
+                if members > 1:
+                    taken = members * order.first + self.layout.counter.add(size) - order.base
+                    reply.claimed += size
+                start, taken = taken, taken + size
+        except BaseException as error:
+            self.error = error
+            reply.failure = Failure.of(error, reply.rank)
+        return reply
+
+    def call(self, job: str, argument: Any) -> Any:
+        """Call a job on all ranks of the group that this rank leads."""
+        if self.layout.followers:
+            send(self.layout.comm, [(Call(job, argument), self.layout.followers)])
+        return together(self.layout, self.jobs[job], argument)
+
+    def _listen(self) -> Any:
+        self._raise_alarm()
+        return poll(self.layout.comm)
+
+    def _raise_alarm(self) -> None:
+        if not self._alarmed and (number := signals.received()):
+            self._alarmed = True
+            send(self.layout.comm, [(Alarm(number), [0])])
 
 
 class Pool:
-    """The solve groups as rank 0 sees them, its own among them."""
+    """The solve groups as rank 0 sees them, its own among them.
 
-    def __init__(self, worker: Worker):
-        self.jobs = worker.jobs
+    Args:
+        worker: Rank 0's.
+        chunked: Whether even a process on its own works in chunks, and looks for signals between.
+        singly: Whether each row is a job of its own, whose cost says nothing of the others'.
+    """
+
+    def __init__(self, worker: Worker, *, chunked: bool = False, singly: bool = False):
+        self._chunked = chunked
+        self._singly = singly
+        self._turns = self._idle_turns = 0
         self._worker = worker
         self._layout = worker.layout
         self._widest = 0
@@ -32,21 +166,22 @@ class Pool:
         """How many solves can be under way at once."""
         return len(self._layout.nodes)
 
-    def evaluate(
-        self, job: str, points: NDArray[Any], *, journal: Path | None = None, singly: bool = False
-    ) -> NDArray[Any]:
-        """The job's results for all rows of `points`, in order. Raises `Interrupted` on a signal.
+    @property
+    def idle_share(self) -> float:
+        """The share of the groups' turns so far in which a batch had no row for them."""
+        return self._idle_turns / max(1, self._turns)
 
-        Args:
-            job: The name of a function from n rows to n rows.
-            points: At least one row.
-            journal: How the names of the journal's files begin, if results are to be stored.
-            singly: Whether each row is a job of its own, whose cost says nothing of the others'.
-        """
-        self.stop_if_asked()
-        if self._layout.comm is None and journal is None and not singly:
+    def evaluate(self, job: str, points: NDArray[Any]) -> NDArray[Any]:
+        """The job's replies to all rows of `points`, in order. Raises `Interrupted` on a signal."""
+        self._read_messages()
+        signals.stop_if_asked()
+        if self._layout.comm is None and not self._chunked:
             return self._worker.jobs[job](points)
-        shares = self._share_out(job, points, journal, singly)
+        if not len(points):
+            return self._worker.call(job, points)
+        self._turns += max(len(points), self.groups)
+        self._idle_turns += max(0, self.groups - len(points))
+        shares = self._share_out(job, points)
         orders = [order for _, order in shares]
         self._replies, self._halted = [], False
         self._busy = {rank for order in orders for rank in order.team} - {0}
@@ -57,17 +192,7 @@ class Pool:
         wait(self._all_replied)
         for reply in self._replies:
             self._account(job, reply)
-        return self._collect(shares, len(points))
-
-    def call(self, job: str, argument: Any) -> Any:
-        """Call a job once, on rank 0's solve group."""
-        self.stop_if_asked()
-        return self._worker.call(job, argument)
-
-    def stop_if_asked(self) -> None:
-        """Raise `Interrupted` if a signal has come to any rank."""
-        self._read_messages()
-        signals.stop_if_asked()
+        return self._collect(job, shares, len(points))
 
     def dismiss(self) -> None:
         """End the other ranks' service, and hear the last of each."""
@@ -75,11 +200,10 @@ class Pool:
             send(comm, [(END, range(1, comm.size))])
             wait(self._all_ended)
 
-    def _share_out(
-        self, job: str, points: NDArray[Any], journal: Path | None, singly: bool
-    ) -> list[tuple[NDArray[np.intp], Order]]:
+    def _share_out(self, job: str, points: NDArray[Any]) -> list[tuple[NDArray[np.intp], Order]]:
         """Each team's rows and its order, rank 0's team first."""
         layout, pace, count = self._layout, self._worker.paces[job], len(points)
+        singly = self._singly
         groups = min(count, self.groups) if singly else self._groups_for(job, points)
         first = 1 if singly else pace.chunk(count, groups)
         nothing_to_claim = first * groups >= count
@@ -95,7 +219,7 @@ class Pool:
             rows = rows[rows < count]
             base = layout.counted.get(layout.nodes[team[0]], 0)
             own_points = points if len(teams) == 1 else points[rows]
-            order = Order(job, own_points, team, first, base, journal, singly, crowding)
+            order = Order(job, own_points, team, first, base, singly, crowding)
             shares.append((rows, order))
         return shares
 
@@ -141,7 +265,9 @@ class Pool:
             rows = sum(map(len, reply.chunks.values()))
             self._worker.paces[job].add(rows, rows * reply.cost, reply.crowding)
 
-    def _collect(self, shares: list[tuple[NDArray[np.intp], Order]], count: int) -> NDArray[Any]:
+    def _collect(
+        self, job: str, shares: list[tuple[NDArray[np.intp], Order]], count: int
+    ) -> NDArray[Any]:
         errors = [
             reply.failure.error() if reply.rank else self._worker.error
             for reply in self._replies
@@ -158,7 +284,27 @@ class Pool:
         ]
         if sum(len(rows) for rows, _ in pieces) < count:
             raise Interrupted
-        results = np.empty((count, *pieces[0][1].shape[1:]), dtype=pieces[0][1].dtype)
-        for rows, chunk in pieces:
-            results[rows] = chunk
-        return results
+        return gather(job, pieces)
+
+
+def gather(job: str, pieces: Sequence[tuple[NDArray[np.intp], NDArray[Any]]]) -> NDArray[Any]:
+    """The replies to a whole batch, from pieces that each give their rows' numbers and replies.
+
+    A piece whose solves all failed may give a single NaN for each, not knowing the width.
+    """
+    shapes = sorted({piece.shape[1:] for _, piece in pieces if not _is_single_nans(piece)})
+    shapes = shapes or [pieces[0][1].shape[1:]]
+    if len(shapes) > 1:
+        raise SettingError(
+            f"returned rows of shape {shapes[0]} for some points and {shapes[1]} for others. All "
+            "must have one shape.",
+            job,
+        )
+    whole = np.empty((sum(len(rows) for rows, _ in pieces), *shapes[0]), dtype=pieces[0][1].dtype)
+    for rows, replies in pieces:
+        whole[rows] = np.nan if _is_single_nans(replies) else replies
+    return whole
+
+
+def _is_single_nans(replies: NDArray[Any]) -> bool:
+    return replies.dtype == float and replies.size == len(replies) and np.isnan(replies).all()

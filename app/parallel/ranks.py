@@ -7,7 +7,7 @@ and a rank that has nothing to do sleeps.
 import pickle
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any
@@ -16,12 +16,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.parallel import signals
-from app.parallel.environment import one_thread
-from app.parallel.launcher import Comm, launched_world
-from app.parallel.layout import Layout, arrange, check_group_size
+from app.parallel.launcher import Comm, launched_world, one_thread
+from app.parallel.layout import Layout, arrange, check_group_size, together
 from app.parallel.messages import Failure, anyone, meet
-from app.parallel.pool import Pool
-from app.parallel.worker import Jobs, Worker, together
+from app.parallel.pool import Jobs, Pool, Worker
 from app.reliability.errors import SettingError
 from app.reliability.limit_state import Array, BatchFunction, LimitState
 
@@ -90,56 +88,17 @@ class Ranks:
             return np.array([pickle.dumps(function(listed[index[0]]))], dtype=object)
 
         def drive(pool: Pool) -> NDArray[Any]:
-            return pool.evaluate("job", np.arange(len(listed)), singly=True)
+            return pool.evaluate("job", np.arange(len(listed)))
 
-        return [pickle.loads(result) for result in self.serve(lambda _: {"job": job}, drive)]
+        results = self.groups().serve({"job": job}, drive, singly=True)
+        return [pickle.loads(result) for result in results]
 
-    def run[T](
-        self,
-        build: Callable[[Comm], LimitState],
-        drive: Callable[[LimitState], T],
-        *,
-        ranks_per_solve: int = 1,
-    ) -> T:
-        """Build a limit state on every solve group, and let rank 0 `drive` all of them as one.
-
-        Here a limit state's `value` may return rows of any fixed width, of shape (n, k).
-        """
-        built: list[LimitState] = []
-
-        def build_jobs(comm: Comm) -> Jobs:
-            built.append(build(comm))
-            return limit_state_jobs(built[0], value_shape=None)
-
-        def drive_pool(pool: Pool) -> T:
-            def spread(job: str, points: Array) -> Array:
-                return pool.evaluate(job, points) if len(points) else pool.call(job, points)
-
-            gradient = built[0].gradient and partial(spread, "gradient")
-            return drive(LimitState(built[0].dimension, partial(spread, "value"), gradient))
-
-        return self.serve(build_jobs, drive_pool, ranks_per_solve=ranks_per_solve)
-
-    def serve[T](
-        self, build: Callable[[Comm], Jobs], drive: Callable[[Pool], T], *, ranks_per_solve: int = 1
-    ) -> T:
-        """Build named jobs on every solve group, and let rank 0 `drive` the pool of them."""
-        layout = self._layout(check_group_size(ranks_per_solve, self.size))
-        with self._collective():
-            with signals.excusing():
-                jobs = self._everywhere(lambda: together(layout, build, layout.model_comm))
-            signals.renew()
-            with one_thread(), closing(Worker(layout, jobs)) as worker:
-                if self._comm is None:
-                    return drive(Pool(worker))
-                if not self.is_root:
-                    worker.serve()
-                return self._from_root(partial(_lead, worker, drive))
-
-    def _layout(self, group_size: int) -> Layout:
-        if group_size not in self._layouts:
-            self._layouts[group_size] = arrange(self._comm, group_size) if self._comm else Layout()
-        return self._layouts[group_size]
+    def groups(self, ranks_per_solve: int = 1) -> "Groups":
+        """The ranks in groups of this many neighbours."""
+        size = check_group_size(ranks_per_solve, self.size)
+        if size not in self._layouts:
+            self._layouts[size] = arrange(self._comm, size) if self._comm else Layout()
+        return Groups(self, self._layouts[size])
 
     def _collective(self) -> AbstractContextManager[None]:
         return _apart() if self._comm else nullcontext()
@@ -181,36 +140,100 @@ class Ranks:
         return values[0] if self.is_root else pickle.loads(data)
 
 
-def limit_state_jobs(limit_state: LimitState, value_shape: tuple[int, ...] | None) -> Jobs:
-    """A limit state's functions as jobs, which check that each point gets a row of its shape."""
-    jobs = {"value": partial(_checked, limit_state.value, "value", value_shape)}
-    if limit_state.gradient:
-        shape = (int(limit_state.dimension),)
-        jobs["gradient"] = partial(_checked, limit_state.gradient, "gradient", shape)
-    return jobs
+class Groups:
+    """The ranks as solve groups, each of which holds a model of its own.
+
+    Attributes:
+        count: How many solves can be under way at once.
+        leads: Whether this rank is the first of its group.
+        idle_share: On rank 0, `Pool.idle_share` of the latest `spread`.
+    """
+
+    def __init__(self, ranks: Ranks, layout: Layout):
+        self._ranks = ranks
+        self._layout = layout
+        self.count = len(layout.nodes)
+        self.leads = layout.rank in layout.nodes
+        self.idle_share = 0.0
+
+    def build[T](self, function: Callable[[Comm], T]) -> T:
+        """Each rank's own value of `function`, which is called with its group's communicator."""
+        layout = self._layout
+        with self._ranks._collective():
+            with signals.excusing():
+                built = self._ranks._everywhere(
+                    partial(together, layout, function, layout.model_comm)
+                )
+            signals.renew()
+        return built
+
+    def on_first[T](self, function: Callable[[], T]) -> T:
+        """Call `function` on the ranks of the first group, and give rank 0's value to all."""
+        layout = self._layout
+        member = layout.rank < self._ranks.size // self.count
+
+        def call() -> Any:
+            with one_thread():
+                return together(layout, lambda _: function(), None) if member else None
+
+        value = self._ranks.everywhere(call)
+        return self._ranks.on_root(lambda: value)
+
+    def spread[T](
+        self, limit_state: LimitState, drive: Callable[[LimitState], T], *, chunked: bool = False
+    ) -> T:
+        """Let rank 0 `drive` one limit state, whose batches are shared among the groups' own.
+
+        With `chunked`, even a process on its own is asked for a fraction of a second at a time.
+        """
+        jobs = limit_state.jobs()
+
+        def lead(pool: Pool) -> T:
+            return drive(limit_state.with_jobs({job: partial(pool.evaluate, job) for job in jobs}))
+
+        return self.serve(jobs, lead, chunked=chunked)
+
+    def serve[T](self, jobs: Jobs, drive: Callable[[Pool], T], **manner: bool) -> T:
+        """Serve `jobs` for as long as rank 0 `drive`s their `Pool`, made in this `manner`."""
+        ranks, worker = self._ranks, Worker(self._layout, jobs)
+        with ranks._collective(), one_thread():
+            pool = Pool(worker, **manner)
+            if self._layout.comm is None:
+                return drive(pool)
+            if not ranks.is_root:
+                worker.serve()
+
+            def lead() -> T:
+                try:
+                    return drive(pool)
+                finally:
+                    pool.dismiss()
+                    self.idle_share = pool.idle_share
+
+            return ranks._from_root(lead)
 
 
-def _checked(
-    function: BatchFunction, name: str, row_shape: tuple[int, ...] | None, points: Array
-) -> Array:
-    given = points.shape
-    results = np.array(function(points), dtype=float)
-    shape = (given[0], *(results.shape[1:] if row_shape is None else row_shape))
-    if results.shape != shape:
+def checked(limit_state: LimitState) -> LimitState:
+    """A user's limit state, whose replies are copied and refused if they have the wrong shape."""
+    jobs = limit_state.jobs()
+    return limit_state.with_jobs({name: partial(_checked, jobs[name], name) for name in jobs})
+
+
+def _checked(function: BatchFunction, job: str, points: Array) -> Array:
+    count = len(points)
+    replies = np.array(function(points), dtype=float)
+    if job == "gradient":
+        fits, wanted = replies.shape == points.shape, f"{points.shape}"
+    else:
+        fits = replies.ndim in (1, 2) and len(replies) == count and replies.size >= count
+        wanted = f"({count},), or ({count}, m) for m margins"
+    if not fits:
         raise SettingError(
-            f"returned shape {results.shape} for points of shape {given}. "
-            f"It must return shape {shape}.",
-            name,
+            f"returned shape {replies.shape} for points of shape {points.shape}. "
+            f"It must return shape {wanted}.",
+            job,
         )
-    return results
-
-
-def _lead[T](worker: Worker, drive: Callable[[Pool], T]) -> T:
-    pool = Pool(worker)
-    try:
-        return drive(pool)
-    finally:
-        pool.dismiss()
+    return replies
 
 
 @contextmanager

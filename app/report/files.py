@@ -1,4 +1,4 @@
-"""Writing a file so that it appears whole or not at all."""
+"""Where a report finds its run, and writing a file so that it appears whole or not at all."""
 
 import os
 from collections.abc import Iterator
@@ -6,6 +6,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from app.support.errors import RunError
+
+RESULT, PAGE, SCENE = "result.json", "report.html", "scene.npz"
+CONVERGENCE = "convergence.json"
+
+
+def seed_folder(folder: Path, seed: int) -> Path:
+    """Where one of the repeated runs in `folder` is stored."""
+    return folder / f"seed-{seed}"
 
 
 @contextmanager

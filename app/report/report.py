@@ -2,19 +2,19 @@
 
 import json
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
-from app.reliability.result import Result
+from app.reliability.result import Doubt, Result
 from app.report import samples
-from app.report.files import replacing
-from app.report.folder import RESULT, seed_folder
+from app.report.files import CONVERGENCE, PAGE, RESULT, SCENE, replacing, seed_folder
 from app.report.pages import overview_page, run_page
 from app.report.paraview import write_paraview
 from app.report.scene import Scene, stamp_of
 from app.report.scene_file import load_scene, store_scene
 from app.support.errors import InputError
 
-PAGE, SCENE = "report.html", "scene.npz"
 #: What a stored document raises when it is read as something that it is not.
 _MALFORMED = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 _NO_SCENE = (
@@ -100,7 +100,16 @@ def _write_run(folder: Path, result: Result, scene: Scene) -> Path:
     files = [name for name in stored if (folder / name).exists()]
     if scene.part:
         files += write_paraview(folder, scene.part, scene)
-    return _write_page(folder, run_page(result, scene, files))
+    doubts = list(dict.fromkeys([*result.warnings, *_doubts_of_converge(folder)]))
+    return _write_page(folder, run_page(replace(result, warnings=doubts), scene, files))
+
+
+def _doubts_of_converge(folder: Path) -> list[Doubt]:
+    """What a study that went on from the run has found against it."""
+    with suppress(OSError, *_MALFORMED):
+        study = json.loads((folder / CONVERGENCE).read_bytes())
+        return [Doubt(**doubt) for doubt in study["warnings"]]
+    return []
 
 
 def _write_page(folder: Path, page: str) -> Path:

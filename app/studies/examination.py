@@ -1,12 +1,13 @@
 """What can be known of a problem from a few solves: its state at the median, and its gradient."""
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from app.parallel.launcher import Comm
 from app.parallel.ranks import world
 from app.reliability.limit_state import LimitState
 from app.reliability.result import Doubt, plain
@@ -40,15 +41,15 @@ def solve_at_median(problem: "Problem", *, ranks_per_solve: int = 1) -> Document
 def check_problem(problem: "Problem", *, seed: int = 0, ranks_per_solve: int = 1) -> Document:
     """That, with the mesh's groups, the inputs and the gradient's error. Collective."""
 
-    def check(assembly: "BuiltProblem", outputs: LimitState) -> Document:
-        document = _median(assembly, outputs)
+    def check(built: "BuiltProblem", outputs: LimitState) -> Document:
+        document = _median(built, outputs)
         error = gradient_error(replace(outputs, value=lambda u: outputs.value(u)[:, 0]), seed)
         doubts = _gradient_doubts(error)
-        if not assembly.dimension:
+        if not built.dimension:
             document["notes"].append(_NOTHING_RANDOM)
         return document | {
-            **_describe_mesh(assembly),
-            "inputs": _describe_inputs(assembly),
+            **_describe_mesh(built),
+            "inputs": _describe_inputs(built),
             "gradient_error": error,
             "passed": document["g"] is not None and not doubts,
             "warnings": document["warnings"] + plain(doubts),
@@ -65,37 +66,30 @@ def _with_model(
     tight: bool,
 ) -> Document:
     """Build on every solve group. `examine` gets a limit state whose rows are g and responses."""
-    built: list[BuiltProblem] = []
-
-    def build(comm: Comm) -> LimitState:
-        assembly = problem.build(comm)
-        built.append(assembly)
-        if tight and assembly.model:
-            assembly.model.set_tolerance(_TIGHT_TOLERANCE)
-        if not assembly.dimension:  # A limit state has at least one coordinate.
-            return LimitState(1, lambda points: assembly.outputs(points[:, :0]), np.zeros_like)
-        return replace(assembly.limit_state, value=assembly.outputs)
-
-    document = world().run(
-        build, lambda outputs: examine(built[0], outputs), ranks_per_solve=ranks_per_solve
-    )
-    built[0].close()
-    return document
+    groups = world().groups(ranks_per_solve)
+    with closing(groups.build(problem.build)) as built:
+        if tight and built.model:
+            built.model.set_tolerance(_TIGHT_TOLERANCE)
+        if built.dimension:
+            outputs = LimitState(built.dimension, built.outputs, built.limit_state.gradient)
+        else:  # A limit state has at least one coordinate.
+            outputs = LimitState(1, lambda points: built.outputs(points[:, :0]), np.zeros_like)
+        return groups.spread(outputs, partial(examine, built))
 
 
-def _median(assembly: "BuiltProblem", outputs: LimitState) -> Document:
+def _median(built: "BuiltProblem", outputs: LimitState) -> Document:
     g, *responses = outputs.value(np.zeros((1, outputs.dimension)))[0]
-    model = assembly.model
+    model = built.model
     return plain(
         {
             "format": FORMAT,
-            "responses": dict(zip(assembly.response_names, responses, strict=True)),
+            "responses": dict(zip(built.response_names, responses, strict=True)),
             "g": g,
-            "dimension": assembly.dimension,
+            "dimension": built.dimension,
             "unknowns": model.unknowns if model else None,
             "read_points": model.read_points if model else {},
-            "notes": [*assembly.notes, *([_ALREADY_FAILS] if g <= 0 else [])],
-            "warnings": [*assembly.warnings, *([] if np.isfinite(g) else [_NO_VALUE])],
+            "notes": [*built.notes, *([_ALREADY_FAILS] if g <= 0 else [])],
+            "warnings": [*built.warnings, *([] if np.isfinite(g) else [_NO_VALUE])],
         }
     )
 
@@ -112,8 +106,8 @@ def _gradient_doubts(error: float | None) -> list[Doubt]:
     return [Doubt("gradient", message)]
 
 
-def _describe_mesh(assembly: "BuiltProblem") -> Document:
-    mesh = assembly.mesh
+def _describe_mesh(built: "BuiltProblem") -> Document:
+    mesh = built.mesh
     if mesh is None:
         return {"mesh": None, "groups": []}
     return {
@@ -136,8 +130,8 @@ def _describe_mesh(assembly: "BuiltProblem") -> Document:
     }
 
 
-def _describe_inputs(assembly: "BuiltProblem") -> list[Document]:
-    inputs = assembly.inputs
+def _describe_inputs(built: "BuiltProblem") -> list[Document]:
+    inputs = built.inputs
     kinds = [(name, "variable", each, each) for name, each in inputs.variables.items()]
     fields = [(name, "field", each.marginal, each) for name, each in inputs.fields.items()]
     return [

@@ -38,11 +38,14 @@ def test_the_main_job(python, tmp_path):
     result = json.loads(stored.read_text())
     assert result["failure_probability"] == pytest.approx(3.575e-6, rel=4 * result["cv"])
     assert (result["dimension"], result["warnings"]) == (869, [])
+    assert (result["settings"]["preset"], result["settings"]["samples"]) == ("paper", 250)
     assert stored.with_name("report.html").exists()
     text = " ".join(done.stdout.split())
     assert text.count(f"Failure probability {result['failure_probability']:.3e}") == 1
     for words in ["smoothing", "95% interval", "0.160941", "plate_edge.toml", "app converge"]:
         assert words in text
+    assert "the paper's mean 3.60e-06 4.6% 2,416 1,612 4" in text and "--method icered" in text
+    assert text.count("; smoothing") == len(result["levels"]) >= 4
     assert "\x1b" not in done.stdout + done.stderr
 
 

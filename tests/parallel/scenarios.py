@@ -11,15 +11,20 @@ import time
 import numpy as np
 
 from app.parallel import signals
-from app.parallel.ranks import world
+from app.parallel.ranks import checked, world
 from app.reliability.limit_state import LimitState
 from app.support.errors import InputError
 
 ranks = world()
 
 
-def run(value, drive, **options):
-    return ranks.run(lambda comm: LimitState(2, value), drive, **options)
+def spread(build, drive, ranks_per_solve=1):
+    groups = ranks.groups(ranks_per_solve)
+    return groups.spread(checked(groups.build(build)), drive)
+
+
+def run(value, drive):
+    return spread(lambda comm: LimitState(2, value), drive)
 
 
 def numbered(count):
@@ -53,7 +58,7 @@ def order_is_kept():
 
 def large_batch():
     points = np.random.default_rng(0).standard_normal((40, 50_000))
-    return ranks.run(
+    return spread(
         lambda comm: LimitState(50_000, with_rank, np.negative),
         lambda limit_state: bool((limit_state.gradient(points) == -points).all()),
     )
@@ -87,7 +92,7 @@ def error_in_build():
             raise InputError("is wrong.", "key")
         return LimitState(2, with_rank)
 
-    return ranks.run(build, lambda limit_state: 0)
+    return spread(build, lambda limit_state: 0)
 
 
 def raising(error, rank):
@@ -139,7 +144,7 @@ def ctrl_c_on_an_idle_rank():
             time.sleep(0.01)
 
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    return ranks.run(build, drive)
+    return spread(build, drive)
 
 
 def signal_is_forgotten():
@@ -158,11 +163,33 @@ def in_groups(fails):
 
         return LimitState(2, value)
 
-    return ranks.run(build, lambda g: sorted(set(g.value(numbered(20)))), ranks_per_solve=2)
+    return spread(build, lambda g: sorted(set(g.value(numbered(20)))), ranks_per_solve=2)
 
 
 def groups():
     return in_groups(lambda when: False)
+
+
+def first_group():
+    groups = ranks.groups(2)
+    comm = groups.build(lambda comm: comm)
+    return groups.on_first(lambda: comm.allreduce(ranks.rank + 10))
+
+
+def extras_of_any_width():
+    def drive(limit_state):
+        job = limit_state.extras["twice"]
+        return [bool((job(rows) == np.tile(rows, 2)).all()) for rows in (np.eye(9), np.eye(5, 99))]
+
+    extras = {"twice": lambda rows: np.tile(rows, 2)}
+    return spread(lambda comm: LimitState(2, with_rank, extras=extras), drive)
+
+
+def widths_differ():
+    def value(points):
+        return np.ones((len(points), 1 + ranks.is_root))
+
+    return run(value, lambda limit_state: limit_state.value(numbered(9)))
 
 
 def group_fails_together():

@@ -17,6 +17,10 @@ SAME_ON_ALL = {
     "ctrl_c_on_an_idle_rank": "KeyboardInterrupt: ",
     "signal_is_forgotten": None,
     "groups": [1, 5],
+    "first_group": 21,
+    "extras_of_any_width": [True, True],
+    "widths_differ": "SettingError: value: returned rows of shape (1,) for some points and (2,) "
+    "for others. All must have one shape.",
     "group_fails_together": "InputError: failed before the collective call",
     "follower_fails_late": "InputError: failed after the collective call",
     "order_is_kept": [True, [0, 1, 2, 3]],

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-from app.parallel.replay import load_replays
+from app.runs.replay import load_journal
 from tests.conftest import ROOT
 
 MPIRUN = Path(sys.executable).with_name("mpirun")
@@ -48,4 +48,4 @@ def wait_until(condition, process):
 
 def stored(run):
     """The number of calls in the journal of a run's folder."""
-    return sum(replay.left for replay in load_replays(run / "journal").values())
+    return sum(job.unused for job in load_journal(run / "journal").values())

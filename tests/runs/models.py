@@ -4,6 +4,8 @@ import numpy as np
 
 import app
 
+#: A resumed run solves one stored value again, and one stored gradient.
+SPOT_CHECKS = 2
 PROBLEM = """
 [variables]
 r = { distribution = "normal", mean = 10, std = 1 }

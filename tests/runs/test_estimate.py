@@ -9,9 +9,9 @@ import pytest
 import threadpoolctl
 
 import app
-from app.parallel import environment
-from app.runs import summarise_runs
-from tests.runs.models import PROBLEM, Counted, answer, curved, problem_file
+from app.parallel import launcher
+from app.runs.result import summarise_runs
+from tests.runs.models import PROBLEM, SPOT_CHECKS, Counted, answer, curved, problem_file
 
 
 def test_no_file_is_written_without_a_folder(tmp_path, monkeypatch):
@@ -86,7 +86,7 @@ def test_a_path_is_not_a_target():
 
 def test_a_model_of_the_wrong_shape_does_not_block_its_folder(tmp_path):
     with pytest.raises(app.InputError, match="value: returned shape"):
-        Counted(value=lambda points: points).estimate(output=tmp_path)
+        Counted(value=lambda points: points.T).estimate(output=tmp_path)
     assert Counted().estimate(output=tmp_path, seed=1).status == "converged"
 
 
@@ -99,11 +99,11 @@ def test_a_model_may_write_to_its_argument(tmp_path):
     first = Counted(value=destructive).estimate(seed=1, output=tmp_path)
     again = Counted(value=destructive)
     assert answer(again.estimate(output=tmp_path, resume=True)) == answer(first)
-    assert again.solved == 0
+    assert again.solved == SPOT_CHECKS
 
 
 def test_blas_has_one_thread_inside_an_estimate(monkeypatch):
-    for name in environment._THREAD_VARIABLES:
+    for name in launcher._THREAD_VARIABLES:
         monkeypatch.delenv(name, raising=False)
     seen = set()
 

@@ -65,11 +65,10 @@ def differences(problem, spread):
     both = [(one(points), other(points)) for one, other in pairs]
     return [float(abs(a - b).max() / abs(b).max()) for a, b in both]
 
+groups = world().groups(2)
 found = [
-    world().run(
-        lambda comm: problem.build(comm).limit_state,
-        lambda spread: differences(problem, spread),
-        ranks_per_solve=2,
+    groups.spread(
+        groups.build(problem.build).limit_state, lambda spread: differences(problem, spread)
     )
     for problem in map(app.load_problem, sys.argv[1:])
 ]
@@ -160,7 +159,7 @@ def test_twenty_kills_do_not_change_the_plates_answer(icered, tmp_path, options)
     options = ["--no-report", "--output", run, "--resume", *options]
     for moment in sorted(chance.sample(range(int(0.6 * total)), 20)):
         ranks, before = chance.choice([None, 2, 3]), stored(run)
-        with launched("-m", "app.plate", "--seed", 1, *options, ranks=ranks) as process:
+        with launched("-m", "app", "run", PLATE, "--seed", 1, *options, ranks=ranks) as process:
             if moment > before:
                 wait_until(lambda moment=moment: stored(run) >= moment, process)
             else:  # During the set-up or the replay.

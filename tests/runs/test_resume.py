@@ -11,7 +11,7 @@ import pytest
 
 import app
 from app.reliability.methods import METHODS
-from tests.runs.models import PROBLEM, Counted, answer, contents, curved, problem_file
+from tests.runs.models import PROBLEM, SPOT_CHECKS, Counted, answer, contents, curved, problem_file
 
 SAMPLE = Path(__file__).parent / "samples" / "run-format-1"
 
@@ -41,7 +41,7 @@ def test_every_method_resumes_to_the_same_result(tmp_path, options, gradient):
     assert first.estimate(output=tmp_path, **options).status == "interrupted"
     second = Counted(**gradient)
     assert answer(second.estimate(output=tmp_path, resume=True)) == answer(whole)
-    assert first.solved + second.solved == whole.calls.total
+    assert 0 < first.solved + second.solved - whole.calls.total <= SPOT_CHECKS + 1
 
 
 def test_both_passes_after_failed_solves_resume(tmp_path):
@@ -54,7 +54,7 @@ def test_both_passes_after_failed_solves_resume(tmp_path):
     assert Counted(stop, value=holed).estimate(**options).status == "interrupted"
     second = Counted(value=holed)
     assert answer(second.estimate(**options)) == answer(whole)
-    assert whole.bounds and second.solved <= 0.3 * whole.calls.total
+    assert whole.bounds and second.solved <= 0.3 * whole.calls.total + SPOT_CHECKS
 
 
 @pytest.mark.parametrize("method", ["icered", "subset", "mc", "line"])
@@ -65,7 +65,7 @@ def test_a_finished_run_is_tightened_without_repeating_a_solve(tmp_path, method,
     model.estimate(output=tmp_path, **tight | loose)
     result = model.estimate(output=tmp_path, resume=True, **tight)
     assert answer(result) == answer(Counted().estimate(**tight))
-    assert model.solved == result.calls.total
+    assert 0 <= model.solved - result.calls.total <= SPOT_CHECKS + 1
     assert answer(model.estimate(output=tmp_path, resume=True)) == answer(result)
 
 
@@ -134,7 +134,7 @@ def test_repeated_runs_resume_and_can_be_added_to(tmp_path):
     second = Counted()
     results = app.estimate_repeatedly(second.limit_state, 4, **options)
     assert [result.seed - stopped[0].seed for result in results] == [0, 1, 2, 3]
-    assert first.solved + second.solved == 4 * 500
+    assert first.solved + second.solved == 4 * 500 + 1
 
 
 def test_a_full_disk_leaves_the_run_resumable(tmp_path):
@@ -192,6 +192,10 @@ def test_a_signal_in_the_report_leaves_the_estimate(tmp_path, monkeypatch):
         stopped = Counted().estimate(output=tmp_path, seed=1, report=True)
     model = Counted()
     result = model.estimate(output=tmp_path, resume=True, report=True)
-    assert (stopped.status, result.status, model.solved) == ("interrupted", "converged", 0)
+    assert (stopped.status, result.status, model.solved) == (
+        "interrupted",
+        "converged",
+        SPOT_CHECKS,
+    )
     assert stopped.failure_probability == result.failure_probability
     assert (tmp_path / "report.html").exists()

@@ -1,5 +1,6 @@
 """A run's folder: who may write to it, and what it says of the run that it holds."""
 
+import csv
 import errno
 import fcntl
 import json
@@ -9,17 +10,25 @@ import secrets
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
-from app.parallel.journal import cannot_store, journal_files
+import numpy as np
+
+from app.reliability.limit_state import Array
 from app.reliability.result import plain
-from app.report.files import replacing
+from app.report.files import RESULT, replacing
+from app.runs.journal import cannot_store, failed_rows, journal_files
 from app.support.errors import InputError
 
-FORMAT = 1
-MANIFEST, RESULT, JOURNAL, FAILED_SOLVES = "run.json", "result.json", "journal", "failed-solves.csv"
+if TYPE_CHECKING:
+    from app.problem import BuiltProblem
+
+FORMAT = 2
+MANIFEST, JOURNAL, FAILED_SOLVES = "run.json", "journal", "failed-solves.csv"
+#: The folder of the journals of further models, such as finer meshes.
+STEPS = "steps"
 _LOCK = ".run.lock"
 _REPORT_FILES = re.compile(r"report\.html|scene\.npz|samples\.(csv|npz)|(directions|mode-\d+)\.vtu")
 #: The ranks of a job that was killed may outlive their launcher by a moment.
@@ -37,11 +46,6 @@ def new_run_folder(stem: str) -> Path:
     return Path("results") / f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}"
 
 
-def seed_folder(folder: Path, seed: int) -> Path:
-    """Where one of the repeated runs in `folder` is stored."""
-    return folder / f"seed-{seed}"
-
-
 @dataclass(frozen=True)
 class Manifest:
     """All that decides a run's points and values, as ``run.json`` holds it.
@@ -52,6 +56,9 @@ class Manifest:
         fingerprint: The problem's, or None for a bare limit state.
         dimension: The number of inputs.
         repeated: Whether the folder holds repeated runs, each in a `seed_folder`.
+        revision: That of the method's draws. Format 1 has neither this key nor the next two.
+        model_revision: `journal.MODEL_REVISION`.
+        code: The `code_digest` of the user's functions when the run began.
     """
 
     settings: dict[str, Any]
@@ -59,6 +66,9 @@ class Manifest:
     fingerprint: dict[str, Any] | None
     dimension: int
     repeated: bool
+    revision: int = 1
+    model_revision: int = 1
+    code: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -72,21 +82,84 @@ class RunFolder:
     def begin(self, manifest: Manifest) -> None:
         """Record what is being run. From here on, the folder holds a run."""
         if manifest != self.stored:
-            _write_json(self.path / MANIFEST, {"format": FORMAT, **asdict(manifest)}, sync=True)
+            self.write(MANIFEST, {"format": FORMAT, **asdict(manifest)}, sync=True)
 
     def store(self, document: dict[str, Any]) -> None:
         """Write ``result.json``, and remove a report that shows an earlier answer."""
-        if self.stored and _answer(document) != self._stored_answer():
+        if self.stored and _answer(document) != _answer(self.read(RESULT) or {}):
             for path in self.path.iterdir():
                 if _REPORT_FILES.fullmatch(path.name):
                     path.unlink()
-        _write_json(self.path / RESULT, document)
+        self.write(RESULT, document)
 
-    def _stored_answer(self) -> Any:
-        try:
-            return _answer(json.loads((self.path / RESULT).read_bytes()))
-        except (OSError, ValueError, AttributeError, TypeError):
-            return None
+    def write(self, name: str, document: dict[str, Any], *, sync: bool = False) -> None:
+        """Write one of its JSON documents. With `sync`, it is on the disk when this returns."""
+        with replacing(self.path / name) as draft, draft.open("w", encoding="utf-8") as file:
+            file.write(json.dumps(plain(document), indent=2, allow_nan=False) + "\n")
+            if sync:
+                file.flush()
+                os.fsync(file.fileno())
+
+    def read(self, name: str) -> dict[str, Any] | None:
+        """One of its JSON documents; None if that is missing or damaged."""
+        with suppress(OSError, ValueError):
+            if isinstance(document := json.loads((self.path / name).read_bytes()), dict):
+                return document
+        return None
+
+
+class FailedSolves:
+    """A CSV file with a row for each failed call: the variables, then the standard normal point.
+
+    A resumed run meets its failed solves again in the journal, so it writes the file afresh.
+
+    Args:
+        path: The file, or None to count only.
+        dimension: Of the points.
+        built: What gives the variables' values, if there are any.
+    """
+
+    def __init__(self, path: Path | None, dimension: int, built: "BuiltProblem | None"):
+        self._path = path
+        self._dimension = dimension
+        self._built = built
+        self._count = 0
+
+    def add(self, job: str, rows: Array, replies: Array) -> None:
+        """Store those of a job's rows whose solve failed, if its rows begin with their point."""
+        if job in ("value", "gradient"):
+            failed = np.isnan(replies.reshape(len(rows), -1)).any(axis=1)
+        else:
+            failed = failed_rows(replies) & (rows.shape[1] >= self._dimension)
+        if self._path and failed.any():
+            columns = self._columns(rows[failed, : self._dimension])
+            try:
+                with self._path.open("a" if self._count else "w", encoding="utf-8") as file:
+                    table = csv.writer(file, lineterminator="\n")
+                    if not self._count:
+                        table.writerow(["call", *columns])
+                    table.writerows([job, *row] for row in np.column_stack([*columns.values()]))
+            except OSError as error:
+                raise cannot_store(self._path, error) from None
+        self._count += int(failed.sum())
+
+    def notes(self) -> list[str]:
+        """Where the user finds them, if there are any."""
+        if not self._count:
+            return []
+        if self._path is None:
+            return ["To have the inputs of the failed solves stored, give an output folder."]
+        return [f"The inputs of the failed solves are in {self._path.name}, in the run's folder."]
+
+    def _columns(self, points: Array) -> dict[str, Array]:
+        variables = self._built.inputs.variable_values(points) if self._built else {}
+        columns = {}
+        for name, values in [*variables.items(), ("standard normal", points)]:
+            if values.ndim == 1:
+                columns[name] = values
+            else:
+                columns |= {f"{name}[{index}]": column for index, column in enumerate(values.T)}
+        return columns
 
 
 @contextmanager
@@ -134,10 +207,10 @@ def _stored_run(path: Path, resume: bool) -> Manifest | None:
 def _read_manifest(path: Path) -> Manifest:
     try:
         document = json.loads(path.read_bytes())
-        if (version := document.pop("format")) != FORMAT:
-            raise ValueError(f"it has format {version}, and this version reads {FORMAT}")
+        if (version := document.pop("format")) not in range(1, FORMAT + 1):
+            raise ValueError(f"it has format {version}, and this version reads up to {FORMAT}")
         manifest = Manifest(**document)
-        tables = manifest.settings, manifest.method_table, manifest.fingerprint or {}
+        tables = manifest.settings, manifest.method_table, manifest.fingerprint or {}, manifest.code
         if not all(isinstance(table, dict) for table in tables) or "seed" not in manifest.settings:
             raise ValueError("its settings are damaged")
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
@@ -210,13 +283,5 @@ def _discard(folder: Path, made: list[Path]) -> None:
 
 def _answer(document: dict[str, Any]) -> Any:
     """What a report shows of a result or of repeated ones, as opposed to how it came about."""
-    names = ("status", "failure_probability", "calls")
+    names = ("status", "failure_probability", "calls", "continuum")
     return [[run.get(name) for name in names] for run in document.get("runs", [document])]
-
-
-def _write_json(path: Path, document: dict[str, Any], *, sync: bool = False) -> None:
-    with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:
-        file.write(json.dumps(plain(document), indent=2, allow_nan=False) + "\n")
-        if sync:
-            file.flush()
-            os.fsync(file.fileno())

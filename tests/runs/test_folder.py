@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from app.report.folder import Manifest, new_run_folder, open_run_folder
+from app.runs.folder import Manifest, new_run_folder, open_run_folder
 from app.support.errors import InputError
 
 MANIFEST = Manifest({"seed": 1}, {}, None, 2, repeated=False)
@@ -69,8 +69,8 @@ def test_a_file_system_without_locks_is_usable(tmp_path, monkeypatch):
 
 
 def test_a_later_format_is_refused(tmp_path):
-    (tmp_path / "run.json").write_text(json.dumps({"format": 2}))
-    with pytest.raises(InputError, match="format 2"):
+    (tmp_path / "run.json").write_text(json.dumps({"format": 3}))
+    with pytest.raises(InputError, match="format 3"):
         store(tmp_path)
 
 

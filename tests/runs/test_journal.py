@@ -7,11 +7,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from app.parallel.journal import Writer, journal_files, keys_of, next_prefix, read_records
-from app.parallel.replay import TOLERANCE, load_replays
+from app.reliability.limit_state import LimitState
+from app.runs.journal import Writer, journal_files, keys_of, next_prefix, read_records
+from app.runs.replay import TOLERANCE, Replay, SpotCheck, load_journal
 from app.support.errors import InputError
 
-SAMPLE = Path(__file__).parent / "samples" / "journal-format-1"
+SAMPLES = Path(__file__).parent / "samples"
+FILE_HEAD = 32
 
 
 def model(points):
@@ -21,9 +23,16 @@ def model(points):
 def store(folder, *batches, rank=0):
     writer = Writer(next_prefix(folder), rank)
     for points in batches:
-        writer.append("value", points, model(points))
+        writer.append("value", keys_of(points), model(points))
     writer.close()
-    return journal_files(folder)[-1]
+    return max(journal_files(folder), default=None)
+
+
+def served(folder, limit_state):
+    no_check = SpotCheck(0.0, kinds=(), responses=0)
+    return Replay(load_journal(folder), limit_state.jobs(), no_check, lambda *_: None).wrap(
+        limit_state
+    )
 
 
 def replay(folder, *batches):
@@ -34,19 +43,22 @@ def replay(folder, *batches):
         solved.extend(points.tolist())
         return model(points)
 
-    stored = load_replays(folder)["value"]
-    return [stored.serve(points, solve) for points in batches], solved
+    stored = served(folder, LimitState(1, solve))
+    return [stored.value(points) for points in batches], solved
 
 
 def normal(*shape):
     return np.random.default_rng(1).standard_normal(shape)
 
 
-def test_the_sample_of_format_1_is_served():
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_sample_of_each_format_is_served(version):
     points = np.array([[0.0, 0.0], [1.5, -2.0], [0.25, 3.0]])
-    replays = load_replays(SAMPLE)
-    values = replays["value"].serve(points, pytest.fail)
-    gradients = replays["gradient"].serve(points[1:2], pytest.fail)
+    unsolvable = LimitState(2, pytest.fail, pytest.fail, extras={"wide": pytest.fail})
+    stored = served(SAMPLES / f"journal-format-{version}", unsolvable)
+    values, gradients = stored.value(points), stored.gradient(points[1:2])
+    if version > 1:
+        np.testing.assert_array_equal(stored.extras["wide"](np.eye(2, 5)), np.eye(2, 1000))
     np.testing.assert_array_equal(values, [[3.0, 10.0], [np.nan, np.nan], [-0.25, 30.0]])
     np.testing.assert_array_equal(gradients, [[-1.0, 0.5]])
 
@@ -67,17 +79,17 @@ def test_a_file_cut_at_any_byte_gives_its_whole_records(tmp_path):
     points = normal(6, 3)
     path = store(tmp_path, points[:2], points[2:4], points[4:])
     data = path.read_bytes()
-    record = (len(data) - 24) // 3
+    record = (len(data) - FILE_HEAD) // 3
     for size in range(len(data) + 1):
         path.write_bytes(data[:size])
-        assert len(list(read_records(path))) == max(0, (size - 24) // record)
+        assert len(list(read_records(path))) == max(0, (size - FILE_HEAD) // record)
 
 
 def test_no_damaged_byte_gives_a_wrong_value(tmp_path):
     points = normal(4, 3)
     path = store(tmp_path, points[:2], points[2:])
     data = path.read_bytes()
-    for index in range(24, len(data)):
+    for index in range(FILE_HEAD, len(data)):
         path.write_bytes(data[:index] + bytes([data[index] ^ 0x10]) + data[index + 1 :])
         (results,), solved = replay(tmp_path, points)
         np.testing.assert_array_equal(results, model(points))
@@ -93,9 +105,9 @@ def test_zeros_that_a_lost_node_leaves_at_the_end_are_passed_over(tmp_path):
 def test_a_later_format_is_refused(tmp_path):
     path = store(tmp_path, normal(1, 2))
     data = path.read_bytes()
-    path.write_bytes(data[:16] + b"\2" + data[17:])
-    with pytest.raises(InputError, match="format 2"):
-        load_replays(tmp_path)
+    path.write_bytes(data[:16] + b"\3" + data[17:])
+    with pytest.raises(InputError, match="format 3"):
+        load_journal(tmp_path)
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 869, 100_000])
@@ -134,3 +146,18 @@ def test_a_point_is_served_as_often_as_it_was_solved(tmp_path):
 
 def test_the_size_of_an_entry_does_not_grow_with_the_dimension(tmp_path):
     assert store(tmp_path, normal(100, 1000)).stat().st_size < 100 * 50
+
+
+def test_wide_rows_that_are_mostly_zero_take_little_room_and_come_back_whole(tmp_path):
+    rows, replies = np.zeros((2, 3, 200_000))
+    rows[:, :50], replies[:, ::1000] = 1e3 * normal(3, 50), normal(3, 200)
+    writer = Writer(next_prefix(tmp_path), 0)
+    writer.append("any name", keys_of(rows), replies)
+    writer.append("any name", keys_of(rows[:, :7]), replies[:, :9])
+    writer.close()
+    assert journal_files(tmp_path)[0].stat().st_size < replies.nbytes / 100
+    job = served(tmp_path, LimitState(1, model, extras={"any name": pytest.fail})).extras[
+        "any name"
+    ]
+    np.testing.assert_array_equal(job(rows[::-1]), replies[::-1])
+    np.testing.assert_array_equal(job(rows[:, :7]), replies[:, :9])

@@ -1,0 +1,393 @@
+"""An open run: its folder, its settings and its model, on all ranks.
+
+Every rank goes through the same calls here and gets the same values, so code that uses a run may
+branch on those. A limit state is wrapped on its way to a method like this:
+
+    each group's model -> recorded -> spread over the ranks -> replayed -> the method, on rank 0
+"""
+
+import os
+import signal
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from app.parallel import signals
+from app.parallel.launcher import Comm, unused_tasks
+from app.parallel.layout import check_group_size
+from app.parallel.ranks import checked, world
+from app.reliability.errors import SettingError
+from app.reliability.limit_state import Array, BatchFunction, LimitState
+from app.reliability.methods import ChosenMethod
+from app.reliability.result import Doubt, plain
+from app.report.files import CONVERGENCE, PAGE, seed_folder
+from app.runs.folder import (
+    FAILED_SOLVES,
+    JOURNAL,
+    STEPS,
+    FailedSolves,
+    Manifest,
+    RunFolder,
+    open_run_folder,
+)
+from app.runs.journal import MODEL_REVISION, UNRECORDED, Writer, next_prefix, recorded
+from app.runs.options import (
+    Options,
+    changes,
+    refuse,
+    require_same_problem,
+    settle_mesh_check,
+    settle_method,
+)
+from app.runs.provenance import code_digest, describe_problem
+from app.runs.replay import Kind, Replay, SpotCheck, Stale, load_journal
+from app.support.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from app.problem import BuiltProblem, Problem
+
+#: A smaller relative change of a stored reply moves pf by under 0.5%, and may be mere rounding.
+_LEAST_CHANGE = 1e-4
+#: Other ranks or processors move a reply by up to this many times an iterative solver's tolerance.
+_TOLERANCES = 100
+_WHY_UNUSED = {
+    Kind.EARLIER_REVISION: "The model now gives other values than the version that stored them.",
+    Kind.FAILED: "Solves that had failed now succeed.",
+}
+
+
+class _NotStored(Exception):
+    """A run that may only be replayed has asked for a row that the journal lacks."""
+
+
+@contextmanager
+def open_run(target: "Problem | LimitState", /, **options: Any) -> Iterator["OpenRun"]:
+    """Take the run's folder and settle its settings. `options` are those of `estimate`."""
+    with ExitStack() as held:
+        yield OpenRun(Options.of(target, **options), held)
+
+
+class OpenRun:
+    """A run whose folder and model last as long as `held`. All methods are collective.
+
+    Bad options are refused here, before the model is built.
+
+    Attributes:
+        announce: Shows a line at once, on rank 0 alone.
+        folder: Where it is stored, if it is.
+        files: That folder's records. Only rank 0 may write them.
+        method: With all of its settings.
+        mesh_settings: Those for the mesh check that are not the default.
+        problem: A result's ``problem``.
+        notes: Remarks for the result; `drive` adds to them.
+        warnings: Likewise.
+        has_begun: Whether this invocation has recorded itself, in order to make solves.
+    """
+
+    def __init__(self, options: Options, held: ExitStack, whole: "OpenRun | None" = None):
+        ranks = world()
+        group_size = check_group_size(options.ranks_per_solve, ranks.size)
+        self.options = options
+        self.announce = options.announce if ranks.is_root else lambda line: None
+        self.folder = options.output
+        self.is_root = ranks.is_root
+        self.on_root = ranks.on_root
+        self.warnings: list[Doubt] = []
+        self.has_begun = False
+        self._rank, self._held, self._whole = ranks.rank, held, whole
+        self._absorbed = held.enter_context(signals.catching()) if self.folder else set()
+        self.files, self.problem, self.method, self.mesh_settings, self.notes = ranks.on_root(
+            self._settle
+        )
+        self.groups = ranks.groups(group_size if options.has_mesh else 1)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """All that repeats the run."""
+        return plain(self.method.options()) | self.mesh_settings
+
+    @property
+    def earlier(self) -> Manifest | None:
+        """The record of the run that was in the folder."""
+        return self.files.stored if self.files else None
+
+    @cached_property
+    def built(self) -> "BuiltProblem | None":
+        """The problem's model, built on first use; None for a bare limit state."""
+        if self._whole or not self.options.problem:
+            return self._whole.built if self._whole else None
+        built = self._held.enter_context(closing(self.build(self.options.problem.build)))
+        for doubt in built.warnings:
+            self.announce(f"Warning: {doubt.message}")
+        return built
+
+    def build[T](self, function: Callable[[Comm], T]) -> T:
+        """Build a further model on every solve group, from that group's communicator."""
+        return self.groups.build(function)
+
+    def on_first_group[T](self, function: Callable[[], T]) -> T:
+        """Call a function that needs a model, outside the journal."""
+        return self.groups.on_first(function)
+
+    @contextmanager
+    def with_seed(self, seed: int, *, first: bool) -> Iterator["OpenRun"]:
+        """One of the repeated runs in this one's folder, on the same model."""
+        options = replace(
+            self.options,
+            given=self.settings | {"mesh_check": True, **self.mesh_settings, "seed": seed},
+            output=self.folder and seed_folder(self.folder, seed),
+            report=self.options.report and first,
+            repeated=False,
+        )
+        with ExitStack() as held:
+            one = OpenRun(options, held, whole=self)
+            one.notes = list(self.notes)
+            yield one
+            self.has_begun |= one.has_begun
+
+    def begin(self) -> None:
+        """Record the run in its folder. That waits for the model, which may yet be refused."""
+        if self.files and not self.has_begun:
+            self.has_begun = True
+            dimension = int((self.built or self.options.target).dimension)
+            self.on_root(lambda: self._require_dimension(dimension))
+            self.on_root(lambda: self._record(dimension))
+
+    def drive[T](
+        self,
+        built: "BuiltProblem | None",
+        function: Callable[[LimitState], T],
+        *,
+        step: str | None = None,
+        extras: Mapping[str, BatchFunction] | None = None,
+    ) -> T:
+        """Call `function` on rank 0, with a limit state on all ranks and through the journal.
+
+        It is called again if stored replies turn out not to hold any more, without those.
+
+        Args:
+            built: The model; None for the run's bare limit state.
+            function: What asks for solves.
+            step: The name of a journal of its own, for any work but the run's estimate.
+            extras: Further jobs for the limit state.
+        """
+        self.begin()
+        model = self._limit_state(built)
+        model = replace(model, extras={**model.extras, **(extras or {})})
+        folder = self.folder and (self.folder / STEPS / step if step else self.folder)
+        # The spot check of the run's own journal vouches for the steps of the same revision.
+        kinds = [Kind.EARLIER_REVISION] if step else list(Kind)
+
+        def lead(spread: LimitState) -> tuple[T, list[str], list[Doubt]]:
+            left_out: list[Kind] = []
+            while True:
+                failed = FailedSolves(folder and folder / FAILED_SOLVES, model.dimension, built)
+                replay = self._replay(model, spread.jobs(), folder, kinds, left_out, failed.add)
+                if replay.unused and not left_out:
+                    self.announce(f"Resuming {folder}: {replay.unused:,} calls are stored.")
+                try:
+                    value = function(replay.wrap(model))
+                    if not (replay.solved and signals.received()):
+                        replay.confirm()
+                except Stale as stale:
+                    left_out.append(self._excuse(stale))
+                else:
+                    notes = [*([] if step else failed.notes()), *self._unused(replay, left_out)]
+                    return value, notes, self._edits() if replay.served else []
+
+        with ExitStack() as stack:
+            stack.enter_context(self._blaming_the_model())
+            if folder:
+                prefix = self.on_root(lambda: next_prefix(folder / JOURNAL))
+                writer = stack.enter_context(closing(Writer(prefix, self._rank)))
+                solved = recorded(model, writer if self.groups.leads else None)
+            value, notes, doubts = self.groups.spread(
+                solved if folder else model, lead, chunked=bool(folder)
+            )
+        self.notes += [note for note in notes if note not in self.notes]
+        self.warnings += [doubt for doubt in doubts if doubt not in self.warnings]
+        return value
+
+    def recall[T](
+        self, function: Callable[[LimitState], T], *, check: bool
+    ) -> tuple[T | None, bool]:
+        """As `drive` for a finished run: the journal must answer all, and nothing is written.
+
+        Returns:
+            The function's value, or None if it asked for more; and whether what was served still
+            holds, as far as a spot `check` shows.
+        """
+        model = self._limit_state(self.built)
+        self.on_root(lambda: self._require_dimension(model.dimension))
+
+        def not_stored(rows: Array) -> Array:
+            raise _NotStored
+
+        def lead(spread: LimitState) -> tuple[T | None, bool, list[Doubt]]:
+            jobs = {
+                n: j if n.startswith(UNRECORDED) else not_stored for n, j in spread.jobs().items()
+            }
+            replay = self._replay(model, jobs, self.folder, list(Kind) if check else [])
+            value = None
+            try:
+                with suppress(_NotStored):
+                    value = function(replay.wrap(model))
+                replay.confirm()
+            except Stale as stale:
+                self._excuse(stale)
+                return None, False, []
+            return value, True, self._edits()
+
+        with self._blaming_the_model():
+            value, holds, self.warnings = self.groups.spread(recorded(model, None), lead)
+        return value, holds
+
+    def stored(self, name: str) -> dict[str, Any] | None:
+        """A JSON document of the run that is being resumed, if it has one of this name."""
+        files = self.files
+        return self.on_root(lambda: files.read(name)) if files and files.stored else None
+
+    def store(self, document: dict[str, Any]) -> None:
+        """Write the run's ``result.json``, if it has a folder."""
+        if files := self.files:
+            self.on_root(lambda: files.store(document))
+
+    def store_convergence(self, document: dict[str, Any]) -> None:
+        """Write ``convergence.json``, and put its warnings into the report of the folder's run."""
+
+        def write(files: RunFolder) -> None:
+            files.write(CONVERGENCE, document)
+            if (files.path / PAGE).exists():
+                from app.report.report import rewrite_report
+
+                rewrite_report(files.path)
+
+        if files := self.files:
+            self.on_root(lambda: write(files))
+
+    def tell_of_stop(self) -> None:
+        """The caller's status tells of TERM or USR1, so they must not end the process."""
+        self._absorbed |= {signal.SIGTERM, signal.SIGUSR1}
+
+    def _settle(
+        self,
+    ) -> tuple[RunFolder | None, dict[str, Any] | None, ChosenMethod, dict[str, Any], list[str]]:
+        options, files = self.options, None
+        if options.output is not None:
+            files = self._held.enter_context(open_run_folder(options.output, resume=options.resume))
+        problem = describe_problem(options.problem) if options.problem else None
+        stored = files.stored if files else None
+        if stored:
+            require_same_problem(options, stored, problem and problem["fingerprint"])
+        method, notes = settle_method(options, stored)
+        if files and not files.locked:
+            notes.append(
+                "The folder's file system has no locks: do not start two runs in it at once."
+            )
+        if options.ranks_per_solve > 1 and not options.has_mesh:
+            notes.append(
+                "--ranks-per-solve was not used: there is no mesh to spread over the ranks."
+            )
+        if idle := unused_tasks(os.environ):
+            notes.append(
+                f"This is one process in a Slurm job of {idle + 1} tasks. To use them all, start "
+                "it with `srun --mpi=pmi2` or mpirun."
+            )
+        return files, problem, method, settle_mesh_check(options, stored), notes
+
+    def _require_dimension(self, dimension: int) -> None:
+        """Refuse another number of inputs, unless a correction of this program may explain it."""
+        options, earlier = self.options, self.earlier
+        if earlier and (earlier.model_revision == MODEL_REVISION or options.functions):
+            refuse(options, changes({"dimension": earlier.dimension}, {"dimension": dimension}))
+
+    def _record(self, dimension: int) -> None:
+        assert self.files
+        options, earlier = self.options, self.earlier
+        self._manifest = Manifest(
+            settings=self.settings,
+            method_table=options.method_table,
+            fingerprint=self.problem and self.problem["fingerprint"],
+            dimension=dimension,
+            repeated=options.repeated,
+            revision=self.method.revision,
+            model_revision=MODEL_REVISION,
+            code=earlier.code if earlier and earlier.code else code_digest(options.functions),
+        )
+        self.files.begin(self._manifest)
+
+    def _limit_state(self, built: "BuiltProblem | None") -> LimitState:
+        if built is None:
+            assert isinstance(self.options.target, LimitState)
+            return checked(self.options.target)
+        if hasattr(type(built), "limit_state_with_responses"):
+            return built.limit_state_with_responses
+        return replace(built.limit_state, value=built.outputs, responses=len(built.response_names))
+
+    def _replay(
+        self,
+        model: LimitState,
+        jobs: dict[str, BatchFunction],
+        folder: Path | None,
+        kinds: list[Kind],
+        left_out: Iterable[Kind] = (),
+        watch: Callable[[str, Array, Array], None] = lambda *_: None,
+    ) -> Replay:
+        spec = self.options.problem and self.options.problem.model_spec
+        tolerance = max(_LEAST_CHANGE, _TOLERANCES * ((spec and spec.solver.tolerance) or 0.0))
+        stored = load_journal(folder and folder / JOURNAL, model.dimension, list(left_out))
+        return Replay(stored, jobs, SpotCheck(tolerance, kinds, model.responses), watch)
+
+    def _excuse(self, stale: Stale) -> Kind:
+        """The kind of replies to set aside. If the user has changed the model, refuse instead."""
+        if self.options.functions and stale.kind != Kind.FAILED:
+            refuse(self.options, [f"{stale}, so the function or its data has changed"])
+        if stale.kind == Kind.CURRENT:
+            reason = (
+                f"{stale}, so something that the model depends on has changed, such as a module, "
+                "a data file or a library"
+            )
+            refuse(self.options, [reason])
+        return stale.kind
+
+    def _unused(self, replay: Replay, left_out: list[Kind]) -> list[str]:
+        if not (replay.solved and replay.unused) or signals.received():
+            return []
+        why = "Another version, processor or cap on calls can take a run to other points."
+        if self.earlier and self.earlier.revision != self.method.revision:
+            why = "The method now draws other points than the version that stored them."
+        return [
+            f"{replay.unused:,} stored solves could not be used, and {replay.served:,} were. "
+            f"{_WHY_UNUSED[left_out[0]] if left_out else why} The result is valid, and the journal "
+            "keeps them."
+        ]
+
+    def _edits(self) -> list[Doubt]:
+        """A warning if the user's code is not what it was. A spot check sees only its points."""
+        was, now = self.earlier.code if self.earlier else {}, code_digest(self.options.functions)
+        if all(was.get(python, digest) == digest for python, digest in now.items()):
+            return []
+        message = (
+            "The function has been edited since this run began. It still gives the stored values "
+            "where they were checked, so all of them were used. If the edit changes g anywhere, "
+            "start a new run in another folder."
+        )
+        return [Doubt("edited-function", message)]
+
+    @contextmanager
+    def _blaming_the_model(self) -> Iterator[None]:
+        try:
+            yield
+        except SettingError as error:
+            raise InputError(error.message, error.key) from None
+        except (InputError, RunError):
+            raise
+        except Exception:
+            # The user's function has raised and must be mended, so that edit calls for no warning.
+            if self.is_root and self.files and self.has_begun and self._manifest.code:
+                with suppress(RunError):
+                    self.files.begin(replace(self._manifest, code={}))
+            raise
