@@ -6,6 +6,7 @@ from app.mesh.spec import Place
 from app.problem.formula import Formula, parse_formula
 from app.problem.names import Document, place_scope
 from app.problem.random_tables import Table, as_tuple
+from app.problem.umbridge import SERVER_KEYS
 from app.problem.value_types import (
     PLACE,
     SCALAR,
@@ -38,7 +39,7 @@ _LOAD = table_of(
     convection=table_of("coefficient ambient", coefficient=VALUE, ambient=VALUE),
 )
 MODEL_TABLES = {
-    "model": table_of(physics=keyword(PHYSICS), thickness=VALUE, python=TEXT),
+    "model": table_of(physics=keyword(PHYSICS), thickness=VALUE, python=TEXT, **SERVER_KEYS),
     "materials": list_of(table_of(**PLACE, young=VALUE, poisson=VALUE, conductivity=VALUE)),
     "supports": list_of(
         table_of(**PLACE, displacement=table_of(x=VALUE, y=VALUE, z=VALUE), temperature=VALUE)

@@ -20,6 +20,7 @@ from app.problem.overrides import Overrides, apply_overrides, as_texts, override
 from app.problem.random_tables import read_fields, read_variables
 from app.problem.reading import as_toml_values, parse_toml, read_text
 from app.problem.spec import ProblemSpec
+from app.problem.umbridge import read_server
 from app.problem.validation import normalise, validate
 from app.reliability.errors import SettingError
 from app.reliability.limit_state import LimitState
@@ -207,7 +208,8 @@ def _read(source: _Source, document: dict[str, Any], overrides: tuple[str, ...] 
     variables, fields = read_variables(document, source.marginals), read_fields(document)
     marginals = {**variables.variables, **{name: spec.marginal for name, spec in fields.items()}}
     medians = {name: marginal.median for name, marginal in marginals.items()}
-    model_spec, formulas = read_model(document, source.folder, medians)
+    server = read_server(document)
+    model_spec, formulas = (None, {}) if server else read_model(document, source.folder, medians)
     if model_spec and model_spec.physics in PHYSICS_AXES:
         check_axes(PHYSICS_AXES[model_spec.physics], model_spec, fields, formulas)
     return Problem(
@@ -216,9 +218,10 @@ def _read(source: _Source, document: dict[str, Any], overrides: tuple[str, ...] 
         document=document,
         variables=variables,
         fields=fields,
-        g=source.function or read_g(document),
+        g=source.function or (server.g if server else read_g(document)),
         method=_read_method(document.get("method", {})),
         model_spec=model_spec,
+        server=server,
         formulas=formulas,
         notes=source.notes,
         _source=source,

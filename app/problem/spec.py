@@ -15,6 +15,7 @@ from app.mesh import mesh_files
 from app.problem.formula import Formula
 from app.problem.function import Function
 from app.problem.names import read_g
+from app.problem.umbridge import Server
 from app.problem.validation import Location, dotted
 
 _REMARKS = ("format", "title", "description", "method")
@@ -30,6 +31,7 @@ class ProblemSpec:
         overrides: As KEY=VALUE, to repeat the run.
         method: The ``[method]`` table, as options for `app.reliability.methods.choose_method`.
         variables: The random inputs without the fields.
+        server: The UM-Bridge server whose outputs g uses, if there is one.
         formulas: Those of the model, by key.
         notes: On how the file was read.
     """
@@ -42,6 +44,7 @@ class ProblemSpec:
     fields: dict[str, FieldSpec] = field(repr=False)
     g: Formula | Function = field(repr=False)
     model_spec: ModelSpec | None = field(repr=False)
+    server: Server | None = field(repr=False)
     formulas: dict[str, Formula] = field(repr=False)
     notes: tuple[str, ...] = field(repr=False)
 
@@ -70,6 +73,8 @@ class ProblemSpec:
     @cached_property
     def model_names(self) -> frozenset[str]:
         """The names that the model uses; of a Python model, every word in its file."""
+        if self.server:  # Its outputs are not stored, so g cannot be worked out again without it.
+            return self.server.g.names.union(self.server.g.constants, self.server.inputs)
         if self.model_spec and self.model_spec.python:
             source = self.model_spec.python[0].read_text(encoding="utf-8", errors="replace")
             return frozenset(re.findall(r"\w+", source))
@@ -97,7 +102,8 @@ class ProblemSpec:
         """All that decides g, by dotted key, with the files' digests in place of their paths."""
         tables = {name: table for name, table in self.document.items() if name not in _REMARKS}
         flat = dict(_flatten(tables, ()))
-        flat.pop("mesh.check", None)
+        for key in ("mesh.check", "model.umbridge", "model.timeout"):
+            flat.pop(key, None)
         flat["order of inputs"] = ", ".join([*self.variables.variables, *self.fields])
         if self.model_spec is not None:
             files = self.files()
