@@ -1,7 +1,9 @@
 """Compiling UFL once, in a cache that survives many ranks at a time and killed runs."""
 
 import importlib.machinery
+import os
 import shutil
+import sys
 import zlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -16,7 +18,7 @@ import ufl
 from dolfinx import fem
 
 from app.mesh.spec import Array
-from app.support.cache import cache_folder, digest, locked
+from app.support.cache import cached, digest
 from app.support.errors import RunError
 
 _SEAL = "complete"
@@ -43,33 +45,32 @@ def compile_expression(expression: ufl.core.expr.Expr, positions: Array) -> fem.
 
 def _cached[T](signature: str, build: Callable[[dict[str, Any]], T]) -> T:
     """Each form has a folder of its own, which counts only once it is sealed with a checksum."""
-    name = digest(signature, ffcx.__version__, importlib.machinery.EXTENSION_SUFFIXES[0], _FLAGS)
-    folder = cache_folder("forms") / name
-    options = {"cache_dir": folder, "timeout": 1, "cffi_extra_compile_args": _FLAGS}
-    if _sealed(folder):
+
+    def build_in(folder: Path) -> T:
+        return build({"cache_dir": folder, "timeout": 1, "cffi_extra_compile_args": _FLAGS})
+
+    def load(folder: Path) -> T | None:
         with suppress(ImportError, OSError):
-            return build(options)
-    with locked(folder):
-        if _sealed(folder):  # Another rank has just compiled it.
-            with suppress(ImportError, OSError):
-                return build(options)
-        shutil.rmtree(folder, ignore_errors=True)
+            if (folder / _SEAL).read_bytes() == _checksum(folder).encode():
+                return build_in(folder)
+        return None
+
+    def make(folder: Path) -> T:
+        if not shutil.which("gcc"):  # conda brings one, but its environment may not be activated.
+            os.environ["PATH"] = os.pathsep.join([*os.get_exec_path(), f"{sys.prefix}/bin"])
         try:
-            compiled = build(options)
+            compiled = build_in(folder)
             (folder / _SEAL).write_text(_checksum(folder))
         except (cffi.VerificationError, ImportError, OSError) as error:
             raise RunError(
-                f"could not compile a finite-element form in {folder} ({error}). This needs a C "
-                "compiler, Python's headers and free space there; XDG_CACHE_HOME moves the folder."
+                f"could not compile a finite-element form in {folder.parent} ({error}). This needs "
+                "a C compiler, Python's headers and free space there; XDG_CACHE_HOME moves the "
+                "folder."
             ) from error
         return compiled
 
-
-def _sealed(folder: Path) -> bool:
-    try:
-        return (folder / _SEAL).read_bytes() == _checksum(folder).encode()
-    except OSError:
-        return False
+    name = digest(signature, ffcx.__version__, importlib.machinery.EXTENSION_SUFFIXES[0], _FLAGS)
+    return cached("forms", name, load=load, make=make)
 
 
 def _checksum(folder: Path) -> str:

@@ -66,7 +66,7 @@ def cached[T](
     if (found := load(_root() / kind / name)) is not None:
         return found
     entry = cache_folder(kind) / name
-    with locked(entry):
+    with _locked(entry):
         existed = entry.exists()  # Asked first: another host's entry may appear at any time.
         if (found := load(entry)) is not None:
             return found
@@ -90,7 +90,7 @@ def cached_arrays(
 
 
 @contextmanager
-def locked(entry: Path) -> Iterator[None]:
+def _locked(entry: Path) -> Iterator[None]:
     """Hold an entry's lock, which a killed holder releases.
 
     Where the cache's file system has no ``flock``, the lock is in this host's temporary folder.
