@@ -39,6 +39,9 @@ def test_the_installed_main_job(tmp_path, source):
     result = json.loads(run(*job, cwd=tmp_path).stdout)
     assert result["failure_probability"] == pytest.approx(3.575e-6, rel=4 * result["cv"])
     assert list(tmp_path.glob("results/*/report.html"))
+    run(tools / "python", "-c", "from icered import Problem", cwd=tmp_path)
+    typed = tmp_path.glob("env/lib/*/site-packages/*/py.typed")
+    assert {"app", "icered"} <= {path.parent.name for path in typed}
     run(tools / "icered", "init", "seepage", cwd=tmp_path)
     run(tools / "icered", "check", "seepage.toml", cwd=tmp_path)
 
