@@ -55,9 +55,7 @@ def with_papers_method(options: "Options") -> "Options":
 
 def print_beside_paper(terminal: Terminal, results: Sequence[Result]) -> None:
     """If these are runs of the paper's algorithm: their mean beside its row, and a cheaper way."""
-    from app.studies.paper.plate import _PUBLISHED, _PUBLISHED_COLUMNS
-
-    PUBLISHED = {k: dict(zip(_PUBLISHED_COLUMNS, v, strict=True)) for k, v in _PUBLISHED.items()}
+    from app.studies.paper import PUBLISHED
 
     settings, problem = results[0].settings, results[0].problem or {}
     if settings.get("preset") != "paper" or any(r.status != "converged" for r in results):

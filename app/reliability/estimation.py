@@ -15,6 +15,7 @@ from app.reliability.result import Result, Seconds
 from app.reliability.run import MAX_DIFFERENCED_DIMENSION, Observer, Run
 
 Z_95 = 1.959963984540054
+#: As many as a plot can show.
 _HISTORY_ROWS = 200
 
 
@@ -60,6 +61,7 @@ def run_method(
     if limit_state.gradient is None and plan.needs_gradient:
         run.note("Gradients came from finite differences, which count as limit-state calls.")
     _explain_status(run, estimate, plan)
+    _note_likely_slips(run, estimate, plan)
 
     probability = estimate.probability
     return Result(
@@ -171,3 +173,22 @@ def _explain_status(run: Run, estimate: Estimate, plan: ChosenMethod) -> None:
     }
     if estimate.status in messages:
         run.warn(estimate.status, messages[estimate.status])
+
+
+def _note_likely_slips(run: Run, estimate: Estimate, plan: ChosenMethod) -> None:
+    """Remark on what is allowed, but seldom meant."""
+    if plan.target_cv >= 1:
+        run.note(
+            f"The target cv of {plan.target_cv:g} is {plan.target_cv:.0%}, which almost any "
+            f"estimate meets. If you meant {plan.target_cv:g}%, give {plan.target_cv / 100:g}."
+        )
+    if run.median_value is not None and run.median_value < 0:
+        seen = f"With every input at its median, g is {run.median_value:.4g}, which is a failure"
+    elif run.median_value is None and not run.failed_values and (estimate.probability or 0) > 0.5:
+        seen = "Most samples fail, and so probably do the median inputs"
+    else:
+        return
+    run.note(
+        f"{seen}. Failure is g <= 0, so g should be a capacity minus a demand, such as "
+        "strength - stress. If this is not what you meant, check the sign of g and the units."
+    )

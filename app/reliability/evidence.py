@@ -1,7 +1,7 @@
 """What an estimator hands back: its estimate, and the samples that it rests on."""
 
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +11,36 @@ from app.reliability.limit_state import Array
 type Status = Literal["converged", "budget", "no-failure", "stalled", "interrupted"]
 type Indices = NDArray[np.intp]
 
-#: How many coordinates of failed points a `DrawLog` keeps: 40 MB.
+#: The most coordinates in one batch, and among the points that are kept as evidence: 40 MB.
 KEPT_COORDINATES = 5_000_000
+
+
+def kept_points(dimension: int) -> int:
+    """How many points fit into `KEPT_COORDINATES`; in any dimension, enough for an average."""
+    return max(KEPT_COORDINATES // dimension, 50)
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Points at which the model was solved. Indexing picks rows.
+
+    Attributes:
+        points: Shape (n, d).
+        values: g at each, shape (n,).
+        responses: What g is a formula of, shape (n, r). r is 0 for a bare limit state.
+        log_ratios: The log of the prior's density over the one that they were drawn from, (n,).
+    """
+
+    points: Array
+    values: Array
+    responses: Array
+    log_ratios: Array
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: Any) -> "Samples":
+        return Samples(*(getattr(self, entry.name)[rows] for entry in fields(self)))
 
 
 @dataclass(frozen=True)
@@ -26,6 +54,7 @@ class Draws:
             group), and every group has the same distribution.
         kept: Which samples have their point stored, shape (k,): the first failed ones.
         points: Those points, shape (k, d).
+        responses: At those points, shape (k, r), if they are known.
     """
 
     values: Array
@@ -33,6 +62,7 @@ class Draws:
     groups: Indices
     kept: Indices
     points: Array
+    responses: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -48,7 +78,8 @@ class Lines:
         roots: Shape (n,); +inf where a line never fails, -inf where all of it does.
         slopes: dg/dt at each root, shape (n,): negative, or NaN where there is no root.
         values: g at each line's evaluated point that is nearest to its root, shape (n,).
-        log_weights: Shape (n,): log(1/n), plus the log weight of a foot not drawn from the prior.
+        log_weights: Shape (n,): log(1/n), plus that of a base point not drawn from the prior.
+        responses: Where `values` were taken, shape (n, r), if they are known.
     """
 
     direction: Array
@@ -57,14 +88,26 @@ class Lines:
     slopes: Array
     values: Array
     log_weights: Array
+    responses: Array | None = None
 
 
 @dataclass(frozen=True)
 class Mode:
-    """One way to fail: its share of pf, and its most likely point, of shape (d,)."""
+    """One way to fail.
+
+    Attributes:
+        share: Of pf.
+        point: Its most likely point, shape (d,).
+        members: Where it joins several design points: each of them, with its own share of pf.
+        margin: Which of the limit state's margins it is the design point of, if that is known.
+        place: Where on the part it happens, as the result gives it.
+    """
 
     share: float
     point: Array
+    members: tuple["Mode", ...] = ()
+    margin: int | None = None
+    place: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -81,7 +124,8 @@ class Estimate:
         modes: The failure modes, the largest first. If empty, one is taken from `parts`.
         basis: The subspace's leading directions as rows, shape (r, d).
         eigenvalues: Those of the gradients' second-moment matrix H, the largest first.
-        median_value: g at the origin, if the estimator asked for it. The driver fills it in.
+        median_value: g at the origin, if the estimator asked for it. `run_method` fills it in.
+        margin_shares: Each margin's share of pf, by how often it is the lowest.
     """
 
     probability: float | None
@@ -94,6 +138,7 @@ class Estimate:
     eigenvalues: Array | None = None
     median_value: float | None = None
     estimator: str | None = None
+    margin_shares: dict[int, float] | None = None
 
 
 @dataclass
@@ -106,16 +151,18 @@ class DrawLog:
     _log_ratios: list[Array] = field(default_factory=list)
     _kept: list[int] = field(default_factory=list)
     _points: list[Array] = field(default_factory=list)
+    _responses: list[Array] = field(default_factory=list)
 
-    def add(self, points: Array, values: Array, log_ratios: Array) -> None:
-        """Add a batch. `log_ratios` is the log of the prior's density over the proposal's."""
-        room = max(KEPT_COORDINATES // self.dimension, 50) - len(self._kept)
-        failed = np.flatnonzero(values <= 0)[:room]
+    def add(self, samples: Samples) -> None:
+        """Add a batch."""
+        room = kept_points(self.dimension) - len(self._kept)
+        failed = np.flatnonzero(samples.values <= 0)[:room]
         self._kept.extend((self.count + failed).tolist())
-        self._points.append(points[failed])
-        self._values.append(values)
-        self._log_ratios.append(log_ratios)
-        self.count += len(values)
+        self._points.append(samples.points[failed])
+        self._responses.append(samples.responses[failed])
+        self._values.append(samples.values)
+        self._log_ratios.append(samples.log_ratios)
+        self.count += len(samples)
 
     def draws(self) -> Draws:
         """All that was added so far. At least one batch must have been."""
@@ -125,4 +172,5 @@ class DrawLog:
             groups=np.arange(self.count),
             kept=np.array(self._kept, dtype=np.intp),
             points=np.concatenate(self._points),
+            responses=np.concatenate(self._responses),
         )

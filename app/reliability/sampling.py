@@ -2,16 +2,14 @@
 
 import math
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 from scipy.special import betaincinv
 
-from app.reliability.batches import pieces
 from app.reliability.errors import Interrupted
-from app.reliability.evidence import DrawLog, Estimate, Status
-from app.reliability.limit_state import Array
-from app.reliability.run import Run
+from app.reliability.evidence import DrawLog, Estimate, Samples, Status
+from app.reliability.proposals import Gaussian, Proposal
+from app.reliability.run import Run, pieces
 from app.reliability.weights import log_sum
 
 #: A run that stopped at its first few failures would overestimate pf, and could not judge its cv.
@@ -20,14 +18,10 @@ _FEWEST_FAILURES = 10
 _MOST_LOGGED = 2_000_000
 
 
-class Proposal(Protocol):
-    """A density to sample from."""
-
-    def draw(self, rng: np.random.Generator, count: int) -> Array:
-        """Fresh points, shape (count, d). Fewer points are the beginning of more."""
-
-    def log_ratios(self, points: Array) -> Array:
-        """The log of the prior's density over this one's, shape (n,)."""
+def draw_samples(run: Run, proposal: Proposal, count: int) -> Samples:
+    """Fresh samples of `proposal`, solved."""
+    points = proposal.draw(run.rng, count)
+    return run.evaluate(points, proposal.log_ratios(points))
 
 
 def binomial_estimate(failures: int, count: int) -> Estimate:
@@ -36,10 +30,10 @@ def binomial_estimate(failures: int, count: int) -> Estimate:
     low = float(betaincinv(failures, safe + 1, 0.025)) if failures else 0.0
     high = float(betaincinv(failures + 1, safe, 0.975)) if safe else 1.0
     cv = math.sqrt(safe / (count * failures)) if failures else None
-    return Estimate(failures / count, cv, interval=(low, high))
+    return Estimate(failures / count, cv, interval=(low, high), estimator="monte-carlo")
 
 
-class Tally:
+class RunningEstimate:
     """The importance-sampling estimate from one proposal, kept up to date batch by batch."""
 
     def __init__(self, dimension: int):
@@ -50,22 +44,21 @@ class Tally:
         self._log_sums = np.full(2, -np.inf)
         self._log = DrawLog(dimension)
 
-    def add(self, points: Array, values: Array, log_ratios: Array) -> None:
-        """Add samples: shapes (n, d), (n,) and (n,)."""
-        failed = log_ratios[values <= 0]
-        self.count += len(values)
+    def add(self, samples: Samples) -> None:
+        """Add a batch."""
+        failed = samples.log_ratios[samples.values <= 0]
+        self.count += len(samples)
         self.failures += len(failed)
         self.largest_log_ratio = float(failed.max(initial=self.largest_log_ratio))
-        self._weighted |= bool(log_ratios.any())
+        self._weighted |= bool(samples.log_ratios.any())
         self._log_sums = np.logaddexp(self._log_sums, [log_sum(failed), log_sum(2 * failed)])
         if self._log.count < _MOST_LOGGED:
-            self._log.add(points, values, log_ratios)
+            self._log.add(samples)
 
     def sample(self, run: Run, proposal: Proposal, count: int) -> None:
         """Draw, evaluate and add `count` samples."""
         for rows in pieces(count, run.dimension):
-            points = proposal.draw(run.rng, rows.stop - rows.start)
-            self.add(points, run.values(points), proposal.log_ratios(points))
+            self.add(draw_samples(run, proposal, rows.stop - rows.start))
 
     def summary(self) -> Estimate:
         """The estimate without its samples, in constant time."""
@@ -76,7 +69,7 @@ class Tally:
         first, second = self._log_sums
         excess = max(0.0, self.count * math.exp(second - 2 * first) - 1)
         cv = math.sqrt(excess / (self.count - 1)) if self.count > 1 else None
-        return Estimate(math.exp(first) / self.count, cv)
+        return Estimate(math.exp(first) / self.count, cv, estimator="importance-sampling")
 
     def estimate(self, status: Status = "converged") -> Estimate:
         """The estimate with its samples."""
@@ -91,37 +84,46 @@ class Tally:
 
 
 def sample_to_target(
-    run: Run, proposal: Proposal, tally: Tally, *, batch: int, window: int = 1
+    run: Run, proposal: Proposal, running: RunningEstimate, *, batch: int, window: int = 1
 ) -> Estimate:
-    """Add batches to `tally` until the target cv is met, or the calls are used up.
+    """Add batches to `running` until the target cv is met, or the calls are used up.
 
     This is the paper's Algorithm 2, with M = `batch` and m = `window`: the cv is checked after
     every m estimates, and both the last one and the mean of the m must meet the target.
     """
-    cvs = [tally.cautious_cv()]
+    cvs = [running.cautious_cv()]
     try:
         while len(cvs) % window or max(cvs[-1], np.mean(cvs[-window:])) > run.target_cv:
             count = min(batch, run.remaining)
             if count:
-                tally.sample(run, proposal, count)
-                run.offer(tally.summary())
-            if count < batch and tally.cautious_cv() > run.target_cv:
-                return tally.estimate("budget" if tally.failures else _none_found(run, tally))
-            cvs.append(tally.cautious_cv())
+                running.sample(run, proposal, count)
+                run.offer(running.summary())
+            if count < batch and running.cautious_cv() > run.target_cv:
+                return running.estimate("budget" if running.failures else _none_found(run, running))
+            cvs.append(running.cautious_cv())
             if count < batch:
                 break
     except Interrupted:
-        run.offer(tally.estimate())
+        run.offer(running.estimate())
         raise
-    return tally.estimate()
+    return running.estimate()
 
 
-def _none_found(run: Run, tally: Tally) -> Status:
-    if not tally.count:
+def monte_carlo(run: Run, batch: int) -> Estimate:
+    """Sample the prior until the target cv is met."""
+    running = RunningEstimate(run.dimension)
+    with run.stage("sampling") as row:
+        estimate = sample_to_target(run, Gaussian.prior(run.dimension), running, batch=batch)
+        row["failures"] = running.failures
+    return estimate
+
+
+def _none_found(run: Run, running: RunningEstimate) -> Status:
+    if not running.count:
         return "budget"
     run.warn(
         "budget",
-        f"The cap on calls ended the run, and none of its {tally.count:,} samples had failed. "
+        f"The cap on calls ended the run, and none of its {running.count:,} samples had failed. "
         "Raise --max-calls, or use a method for rare events such as icered or subset.",
     )
     return "no-failure"

@@ -3,6 +3,7 @@
 import difflib
 import math
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any
@@ -43,7 +44,7 @@ def checked[T](kind: type[T], values: Mapping[str, Any]) -> T:
 def unknown(name: object, valid: Iterable[str], what: str) -> str:
     """Say that `name` is not a `what`, and which is the nearest one."""
     choices = list(valid)
-    nearest = difflib.get_close_matches(str(name).lower(), choices, n=1, cutoff=0.4)
+    nearest = difflib.get_close_matches(str(name).lower(), choices, n=1, cutoff=0.7)
     guess = f" Did you mean '{nearest[0]}'?" if nearest else ""
     return f"{name!r} is not {what}.{guess} Valid: {', '.join(choices)}."
 
@@ -55,6 +56,9 @@ def _check(key: str, value: Any, rule: Mapping[str, Any]) -> Any:
                 return option
         valid = (str(option).lower() for option in rule["choices"])
         raise SettingError(unknown(value, valid, "a valid value"), key)
+    if "real" in rule and isinstance(value, str) and value.rstrip().endswith("%"):
+        with suppress(ValueError):
+            value = float(value.rstrip()[:-1]) / 100
     number = isinstance(value, Real) and not isinstance(value, bool)
     if "whole" in rule:
         least, most = rule["whole"]

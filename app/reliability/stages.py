@@ -7,10 +7,14 @@ from app.reliability.result import Result
 
 #: By the `stage` of a row of `Result.levels`.
 STAGES = {
-    "margins": "linearised the margins",
+    "linearisation": "linearised every margin",
+    "margins": "sampled near the margins' design points",
     "prior": "sampled the inputs",
     "search": "searched for design points",
     "exploration": "explored for other failure modes",
+    "pilot": "tried pilot lines",
+    "curvatures": "measured the curvatures",
+    "check": "checked the approximation",
     "lines": "sampled lines",
     "fit": "fitted a proposal in {levels} of iCEred",
     "sampling": "drew the final samples",

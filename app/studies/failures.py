@@ -13,7 +13,8 @@ from app.reliability.limit_state import Array
 _NODES = 12
 #: How many coordinates the points along lines may take in all: 80 MB.
 _COORDINATES = 10_000_000
-_FEWEST_LINES = 8
+#: With fewer effective groups of failed samples, not even their standard errors can be trusted.
+FEWEST_EFFECTIVE = 8
 #: With fewer lines, fitting control variates adds more noise than it removes.
 _LINES_FOR_CONTROLS = 15
 
@@ -86,8 +87,8 @@ def conditional_mean(
     Args:
         failures: From `collect_failures`.
         totals: The quantity's weighted sum in each group, as `Failures.totals` gives it.
-        controls: Functions of each line's foot whose prior mean is 0, shape (n, c). Where the
-            base_points are plain prior draws, what they explain of the quantity is removed as noise.
+        controls: Functions of each line's base point whose prior mean is 0, shape (n, c). Where
+            those are plain prior draws, what they explain of the quantity is removed as noise.
     """
     sums = [totals(sample) for sample in failures]
     plain_mean = float(sum(total.sum() for total in sums))
@@ -124,7 +125,7 @@ def _among_draws(draws: Draws) -> tuple[Array, Array, Indices, int]:
 def _along_lines(lines: Lines) -> tuple[Array, Array, Indices, int]:
     """A quadrature of each line's tail, in the exponential variable -log(P(t' > t | t' > root))."""
     dimension = len(lines.direction)
-    count = min(len(lines.base_points), max(_COORDINATES // (_NODES * dimension), _FEWEST_LINES))
+    count = min(len(lines.base_points), max(_COORDINATES // (_NODES * dimension), FEWEST_EFFECTIVE))
     failing = np.flatnonzero(lines.roots[:count] < np.inf)
     nodes, node_weights = np.polynomial.laguerre.laggauss(_NODES)
     log_tails = log_ndtr(-lines.roots[failing])[:, None]

@@ -1,7 +1,7 @@
 """The derivatives of pf by the inputs' means and standard deviations, and by the constants in g."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -65,16 +65,14 @@ def input_sensitivities(
                 yield Sensitivity(name, parameter, value, *_mean_score(score, failures))
 
 
-def constant_slopes(
-    assembly: "BuiltProblem", failures: Sequence[Failures], responses_by_g: Mapping[float, Array]
-) -> dict[str, list[Array]]:
+def constant_slopes(built: "BuiltProblem", failures: Sequence[Failures]) -> dict[str, list[Array]]:
     """dg/dc for each constant that only g uses: an array for each part, a number for each point.
 
     The points are the failed draws, or the lines' roots. The number is NaN where the responses
     are not known.
     """
-    problem = assembly.problem
-    states = [_state(assembly, sample, responses_by_g) for sample in failures]
+    problem = built.problem
+    states = [_state(built, sample) for sample in failures]
     slopes = {}
     for name in problem.g_constants:
         value = problem.constants[name]
@@ -118,21 +116,19 @@ def _mean_score(score: Score, failures: Sequence[Failures]) -> tuple[float, floa
     return rate, error
 
 
-def _state(
-    assembly: "BuiltProblem", sample: Failures, responses_by_g: Mapping[float, Array]
-) -> tuple[dict[str, Array], int]:
+def _state(built: "BuiltProblem", sample: Failures) -> tuple[dict[str, Array], int]:
     """The values of g's names at a part's points, and the number of those."""
     part = sample.part
     if isinstance(part, Lines):
         roots = np.nan_to_num(part.roots[: sample.count], posinf=0.0, neginf=0.0)
         points = part.base_points[: sample.count] + roots[:, None] * part.direction
-        values = part.values[: sample.count]
     else:
-        points, values = part.points, part.values[part.kept]
-    unknown = np.full(len(assembly.response_names), np.nan)
-    responses = np.array([responses_by_g.get(value, unknown) for value in values.tolist()])
-    state = dict(zip(assembly.response_names, responses.T, strict=True))
-    return assembly.inputs.variable_values(points) | state, len(points)
+        points = part.points
+    responses = np.full((len(points), len(built.response_names)), np.nan)
+    if part.responses is not None and part.responses.shape[1] == responses.shape[1]:
+        responses = part.responses[: len(points)]
+    state = dict(zip(built.response_names, responses.T, strict=True))
+    return built.inputs.variable_values(points) | state, len(points)
 
 
 def _kernel_width(failures: Sequence[Failures]) -> float:

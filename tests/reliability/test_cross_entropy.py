@@ -9,11 +9,10 @@ from hypothesis import strategies as st
 from scipy.special import ndtr, ndtri
 from scipy.stats import multivariate_normal
 
-from app.reliability.cross_entropy.gaussian import SubspaceGaussian
-from app.reliability.cross_entropy.indicators import INDICATORS
-from app.reliability.cross_entropy.smoothing import next_smoothing
-from app.reliability.cross_entropy.subspace import informed_subspace
 from app.reliability.errors import SettingError
+from app.reliability.proposals import Gaussian
+from app.reliability.smoothing import INDICATORS, next_smoothing
+from app.reliability.subspace import informed_subspace
 from app.reliability.weights import pareto_shape, weight_cv
 from app.studies.paper.examples import Parabola
 from tests.conftest import ROOT
@@ -70,7 +69,7 @@ def test_the_rank_is_bounded_and_zero_only_without_gradients():
 def test_the_proposal_is_a_gaussian_of_the_full_space():
     rng = np.random.default_rng(0)
     axes = np.linalg.qr(rng.standard_normal((4, 2)))[0].T
-    proposal = SubspaceGaussian(axes, np.array([2.0, -1.0]), np.array([0.5, 1.5]))
+    proposal = Gaussian(axes, np.array([2.0, -1.0]), np.array([0.5, 1.5]))
     mean = proposal.means @ axes
     covariance = np.eye(4) + axes.T @ np.diag(proposal.deviations**2 - 1) @ axes
     points = proposal.draw(rng, 40_000)

@@ -8,9 +8,9 @@ from scipy.integrate import quad
 from scipy.special import chdtrc, ndtr
 from scipy.stats import chi2, multivariate_normal
 
-from app.reliability.design_point.paraboloid import log_beyond_paraboloid
-from app.reliability.design_point.roots import find_roots
+from app.reliability.curvatures import log_beyond_paraboloid
 from app.reliability.limit_state import LimitState
+from app.reliability.roots import find_roots
 from app.reliability.run import Run
 from app.studies.paper.examples import Parabola
 from tests.reliability.models import APPROXIMATE, codes, errors_off, model, run

@@ -124,4 +124,6 @@ def test_a_plan_is_made_again_from_its_options():
 
 def test_a_reply_of_the_wrong_shape_is_an_error():
     with pytest.raises(SettingError, match=r"must return shape \(\d+,\)"):
-        run_method(LimitState(2, lambda points: points[:, :, None]), choose_method({"method": "mc"}))
+        run_method(
+            LimitState(2, lambda points: points[:, :, None]), choose_method({"method": "mc"})
+        )

@@ -5,8 +5,8 @@ import pytest
 from scipy.special import ndtr
 from scipy.stats import kstest
 
+from app.reliability.chains import from_prior, within
 from app.reliability.run import Run
-from app.reliability.subset.chains import from_prior, within
 from app.studies.paper.examples import Parabola
 from tests.reliability.models import errors_off, mean_and_error, model, run
 
@@ -17,7 +17,7 @@ def test_the_chains_keep_the_conditional_distribution_and_advance_together():
     state = Run(plane, seed=1, max_calls=10**6)
     level = within(state, from_prior(state, 30_000), bound=2.0, width=3000)
     assert batches == [30_000] + [3000] * 9
-    ends = level.points[-3000:]
+    ends = level.samples.points[-3000:]
     assert kstest(ndtr(-ends[:, 0]) / ndtr(-1), "uniform").pvalue > 0.001
     assert kstest(ends[:, 1], "norm").pvalue > 0.001
 

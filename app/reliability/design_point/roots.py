@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from app.reliability.batches import values_at
 from app.reliability.limit_state import Array
 from app.reliability.run import Run
 
@@ -77,7 +76,7 @@ def find_roots(
     ]
     while unsolved := [index for index, line in enumerate(lines) if line.answer is None]:
         distances = np.array([lines[index].next for index in unsolved])
-        values = values_at(run, base_points[unsolved] + distances[:, None] * directions[unsolved])
+        values = run.values(base_points[unsolved] + distances[:, None] * directions[unsolved])
         for index, value in zip(unsolved, values.tolist(), strict=True):
             lines[index].take(value)
     return Crossings(*np.array([line.answer for line in lines]).reshape(-1, 4).T)

@@ -71,18 +71,6 @@ PRESETS = {
         "icered", "iCEred as published", "The paper's Algorithms 1 and 2", needs_gradient=True
     )
 }
-_OLD = {
-    "default": ("adaptive.driver", "estimate", "Settings"),
-    "ice": ("cross_entropy.variants", "ice", "IceSettings"),
-    "ce": ("cross_entropy.variants", "ce", "CeSettings"),
-    "icered": ("cross_entropy.variants", "icered", "IceredSettings"),
-    "subset": ("subset", "estimate", "Settings"),
-    "monte_carlo": ("monte_carlo", "estimate", "Settings"),
-    **{
-        n: (f"design_point.{n}", "estimate", "Settings")
-        for n in ("importance", "form", "sorm", "line")
-    },
-}
 
 
 @dataclass(frozen=True)
@@ -149,9 +137,8 @@ def find_method(name: str, preset: str | None = None) -> Method:
 
 
 def _load(method: Method) -> tuple[type, Callable[[Run, Any], Estimate]]:
-    path, function, settings = _OLD[method.module]
-    module = importlib.import_module(f"app.reliability.{path}")
-    return getattr(module, settings), getattr(module, function)
+    module = importlib.import_module(f"{__name__}.{method.module}")
+    return module.Settings, module.estimate
 
 
 def _misplaced(key: str, valid: list[str], name: str) -> str:

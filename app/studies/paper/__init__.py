@@ -1,7 +1,6 @@
 """The numerical results of Uribe, Papaioannou, Marzouk and Straub (arXiv 2006.05496), as tables."""
 
-from app.studies.paper.bench import Bench
-from app.studies.paper.catalogue import STUDIES, chosen_studies
-from app.studies.paper.summary import Row
+from app.studies.paper.bench import Bench, Row
+from app.studies.paper.studies import PUBLISHED, STUDIES, chosen_studies
 
-__all__ = ["STUDIES", "Bench", "Row", "chosen_studies"]
+__all__ = ["PUBLISHED", "STUDIES", "Bench", "Row", "chosen_studies"]

@@ -1,20 +1,29 @@
-"""Making the runs that the studies ask for: each once, and each on the next free rank."""
+"""Making the runs that the studies ask for, each once and on a free rank, and their means."""
 
+import json
+import math
+import secrets
 import time
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass
 from pathlib import Path
+from statistics import fmean, median, stdev
 from typing import Any
 
 from app.parallel import signals
-from app.parallel.environment import one_thread
+from app.parallel.launcher import one_thread
 from app.parallel.ranks import world
 from app.reliability.errors import Interrupted
 from app.reliability.estimation import run_method
 from app.reliability.methods import choose_method
+from app.reliability.result import Result, plain
 from app.studies.paper.examples import Example
-from app.studies.paper.records import Record, RecordLog, load_records
 
+type Row = dict[str, Any]
+
+FORMAT = 1
+_KEPT_VECTORS = 2
 _QUICK_RUNS = 2
 _SECONDS_BETWEEN_LINES = 10.0
 
@@ -32,6 +41,67 @@ class Case:
         options = [f"{name}={value}" for name, value in sorted(self.options.items())]
         subspace = ["with_subspace"] if self.with_subspace else []
         return " ".join([repr(self.example), *options, f"seed={seed}", *subspace])
+
+
+@dataclass(frozen=True)
+class Record:
+    """A result's figures. `ranks` has one entry for each level of a method that has a subspace."""
+
+    status: str
+    probability: float | None
+    cv: float | None
+    limit_state_calls: int
+    gradient_calls: int
+    levels: int
+    warnings: list[str]
+    ranks: list[int]
+    smoothing: float | None
+    eigenvalues: list[float]
+    eigenvectors: list[list[float]]
+
+    @classmethod
+    def of(cls, result: Result, *, with_subspace: bool) -> "Record":
+        """The record of a result, with the last level's eigenpairs only if they are asked for."""
+        basis = result.evidence.basis if result.evidence and with_subspace else None
+        return cls(
+            status=result.status,
+            probability=result.failure_probability,
+            cv=result.cv,
+            limit_state_calls=result.calls.limit_state,
+            gradient_calls=result.calls.gradient,
+            levels=len(result.levels),
+            warnings=[doubt.code for doubt in result.warnings],
+            ranks=[level["rank"] for level in result.levels if "rank" in level],
+            smoothing=plain(result.levels[-1].get("smoothing")) if result.levels else None,
+            eigenvalues=[] if basis is None else result.eigenvalues or [],
+            eigenvectors=[] if basis is None else basis[:_KEPT_VECTORS].tolist(),
+        )
+
+
+class RecordLog:
+    """One process's own file in `folder`, with a line of JSON for each run that it finishes."""
+
+    def __init__(self, folder: Path):
+        self._path = folder / f"{secrets.token_hex(8)}.jsonl"
+
+    def add(self, key: str, record: Record) -> None:
+        """Store the record of the run that `key` describes."""
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        with self._path.open("a", encoding="utf-8") as file:
+            file.write(json.dumps({"format": FORMAT, "run": key, **asdict(record)}) + "\n")
+
+
+def load_records(folder: Path) -> dict[str, Record]:
+    """All records in `folder`. A line that is cut short, or of another format, is left out."""
+    records = {}
+    for path in sorted(folder.glob("*.jsonl")):
+        for line in path.read_bytes().splitlines():
+            with suppress(ValueError, TypeError, KeyError, AttributeError):
+                entry = json.loads(line)
+                if entry.pop("format") == FORMAT:
+                    key = str(entry.pop("run"))
+                    records[key] = Record(**entry)
+    return records
 
 
 class Bench:
@@ -92,6 +162,36 @@ class Bench:
         if time.monotonic() - self._told >= _SECONDS_BETWEEN_LINES:
             self._told = time.monotonic()
             self._on_progress(line)
+
+
+def summarise(case: Case, records: Sequence[Record]) -> Row:
+    """Means over the runs. Those of pf and its cv are over the runs that gave an estimate."""
+    estimates = [record.probability for record in records if record.probability]
+    pf = _mean(estimates)
+    spread = stdev(estimates) if len(estimates) > 1 else None
+    return {
+        "samples": case.options.get("samples"),
+        "runs": len(records),
+        "estimates": len(estimates),
+        "warned": sum(bool(record.warnings) for record in records),
+        "reference_pf": case.example.reference,
+        "pf": pf,
+        "standard_error": None if spread is None else spread / math.sqrt(len(estimates)),
+        "median_pf": median(estimates) if estimates else None,
+        "reported_cv": _mean(record.cv for record in records),
+        "observed_cv": spread / pf if spread is not None and pf else None,
+        "limit_state_calls": _mean(record.limit_state_calls for record in records),
+        "gradient_calls": _mean(record.gradient_calls for record in records),
+        "levels": _mean(record.levels for record in records),
+        "final_rank": _mean(record.ranks[-1] for record in records if record.ranks),
+        "highest_rank": max((rank for record in records for rank in record.ranks), default=None),
+        "final_smoothing": _mean(record.smoothing for record in records),
+    }
+
+
+def _mean(values: Iterable[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return fmean(known) if known else None
 
 
 def _record(case: Case, seed: int) -> Record:

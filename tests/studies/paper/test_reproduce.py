@@ -13,9 +13,8 @@ import pytest
 from scipy.special import ndtr
 
 from app.studies.paper import STUDIES, Bench, chosen_studies
-from app.studies.paper.bench import Case
+from app.studies.paper.bench import Case, load_records
 from app.studies.paper.examples import Parabola
-from app.studies.paper.records import load_records
 from tests.conftest import ROOT
 
 

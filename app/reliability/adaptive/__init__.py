@@ -1,1 +1,0 @@
-"""The default iCEred, whose effort follows the evidence. ``docs/icered.md`` explains it."""
