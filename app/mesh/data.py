@@ -1,7 +1,9 @@
 """A mesh as plain arrays: as a file holds it, and as the rest of the program sees it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,17 +12,22 @@ from app.mesh.spec import Array
 from app.support.errors import InputError
 
 type Indices = NDArray[np.int64]
+#: What a group lists, in Abaqus's words. Groups of different kinds may bear one name.
+type Kind = Literal["elset", "nset", "surface"]
+type Effect = Literal["stiffness", "conduction", "mass"]
 
 MAX_CELLS = 10_000_000
 MAX_FILE_BYTES = 4 * 10**9
 
-#: Each cell type's dimension and number of vertices.
+#: Each cell type's dimension and number of vertices. Prisms and pyramids are only read.
 SHAPES = {
     "point": (0, 1),
     "interval": (1, 2),
     "triangle": (2, 3),
     "quadrilateral": (2, 4),
     "tetrahedron": (3, 4),
+    "pyramid": (3, 5),
+    "prism": (3, 6),
     "hexahedron": (3, 8),
 }
 ENTITY_WORDS = ("point", "curve", "surface", "volume")
@@ -33,19 +40,36 @@ class Group:
     Attributes:
         entities: Their vertices, as rows of indices into the mesh's points, shape (e, v).
             There are none if the file's group does not touch the mesh.
-        from_nodes: Whether these are the entities that a set of nodes spans.
+        kind: A set of nodes stands for all that they span, as one group for each dimension.
     """
 
     name: str | None
     number: int | None
     dimension: int
     entities: Indices
-    from_nodes: bool = False
+    kind: Kind = "elset"
 
     @property
     def label(self) -> str:
         """How a message refers to it, and how a problem file can."""
         return self.name or f"{ENTITY_WORDS[self.dimension]} {self.number}"
+
+
+@dataclass(frozen=True)
+class Omission:
+    """A card or an element type of the file that changes the structure, and that no model holds.
+
+    Attributes:
+        name: As the file has it, such as ``*EQUATION`` or ``SPRING1``.
+        source: Where it first stands, for a message.
+        effects: What it changes.
+        points: The part's nodes on which it acts, shape (p, dimension); None if not known.
+    """
+
+    name: str
+    source: str
+    effects: tuple[Effect, ...] = ("stiffness", "conduction")
+    points: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -55,9 +79,11 @@ class MeshData:
     Attributes:
         points: Shape (n, dimension). Every one belongs to a cell.
         cells: Shape (c, k), in Basix's Lagrange node order (vertices first), positively oriented.
-        cell_type: One of `SHAPES`, other than ``point``.
+        cell_type: An interval, triangle, quadrilateral, tetrahedron or hexahedron.
         degree: Of the geometry: 1 or 2.
-        follows_geometry: Whether ``refine`` moves new nodes onto the true geometry.
+        follows_geometry: Whether refinement moves new nodes onto the true geometry.
+        curved: The entities on each curved curve and surface of that geometry, by its tag.
+        omissions: Those that the user has not chosen to ignore.
     """
 
     points: Array
@@ -67,6 +93,8 @@ class MeshData:
     groups: tuple[Group, ...] = ()
     notes: tuple[str, ...] = ()
     follows_geometry: bool = False
+    curved: tuple[Group, ...] = ()
+    omissions: tuple[Omission, ...] = ()
 
     @property
     def dimension(self) -> int:
@@ -82,6 +110,17 @@ class MeshData:
     def extent(self) -> float:
         """The longest side of the bounding box."""
         return float(np.ptp(self.points, axis=0).max())
+
+    @property
+    def all_groups(self) -> tuple[Group, ...]:
+        """`groups` and then `curved`: all that must be carried over when the cells change."""
+        return self.groups + self.curved
+
+    def with_entities(self, entities: list[Indices]) -> "MeshData":
+        """The same mesh with other entities in each of `all_groups`."""
+        pairs = zip(self.all_groups, entities, strict=True)
+        groups = tuple(replace(group, entities=rows) for group, rows in pairs)
+        return replace(self, groups=groups[: len(self.groups)], curved=groups[len(self.groups) :])
 
 
 @dataclass(frozen=True)
@@ -109,17 +148,60 @@ class RawGroup:
     name: str | None
     number: int | None
     blocks: list[Block]
+    kind: Kind = "elset"
     from_nodes: bool = False
 
 
 @dataclass(frozen=True)
 class RawMesh:
-    """A file's contents, unchecked: `points` of shape (n, 3), and elements of any dimension."""
+    """What a reader gives, unchecked: `points` of shape (n, 3), and elements of any dimension.
+
+    Attributes:
+        curved: The elements on each curved entity of the geometry that was meshed and refined;
+            None if the file holds a finished mesh.
+    """
 
     points: Array
     blocks: list[Block]
     groups: list[RawGroup]
-    notes: list[str]
+    notes: list[str] = field(default_factory=list)
+    omissions: list[Omission] = field(default_factory=list)
+    curved: list[RawGroup] | None = None
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The files that decide a mesh.
+
+    Attributes:
+        files: The mesh file, and those that it includes.
+        further: Options and data for the mesher.
+        complete: False if there may be inputs besides those.
+    """
+
+    files: list[Path]
+    further: list[Path] = field(default_factory=list)
+    complete: bool = True
+
+
+def node_set(name: str | None, nodes: Indices, kind: Kind = "nset") -> RawGroup:
+    """A group that lists nodes."""
+    return RawGroup(name, None, [Block("point", nodes[:, None])], kind, from_nodes=True)
+
+
+def chosen(blocks: list[Block], marked: NDArray[np.bool_]) -> list[Block]:
+    """The elements that are `marked`, where all blocks' elements are counted in turn."""
+    masks = np.split(marked, np.cumsum([len(block.nodes) for block in blocks])[:-1])
+    return [
+        Block(block.cell_type, block.nodes[mask])
+        for block, mask in zip(blocks, masks, strict=True)
+        if mask.any()
+    ]
+
+
+def joined(arrays: list[Indices]) -> Indices:
+    """The entries of any number of arrays, as one list."""
+    return np.concatenate([np.empty(0, dtype=np.int64), *(array.ravel() for array in arrays)])
 
 
 def check_cell_count(count: float) -> None:
@@ -129,6 +211,17 @@ def check_cell_count(count: float) -> None:
             f"the mesh would have about {count:.2g} cells, and the limit is {MAX_CELLS:,}. "
             "Use larger cells or fewer refinements."
         )
+
+
+def omission_error(omissions: list[Omission], ignore: tuple[str, ...], effect: str) -> InputError:
+    """The refusal of a file whose `omissions` matter, with the key by which to go on."""
+    listed = ", ".join(f"{each.name} ({each.source})" for each in omissions)
+    names = ", ".join(f'"{name}"' for name in (*ignore, *(each.name for each in omissions)))
+    return InputError(
+        f"it has {listed}, which icered cannot model. {effect} Merge the nodes that are to act "
+        "as one, or say the same with the problem's supports and materials. To go on without, "
+        f"write ignore = [{names}] under [mesh]."
+    )
 
 
 def format_point(point: Array) -> str:

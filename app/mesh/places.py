@@ -6,10 +6,18 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from app.mesh.data import ENTITY_WORDS, Group, Indices, MeshData, format_point
+from app.mesh.data import ENTITY_WORDS, Group, Indices, Kind, MeshData, format_point, joined
 from app.mesh.mapping import edge_lengths
-from app.mesh.spec import Place
-from app.mesh.topology import boundary, cell_parts, distinct, find_rows, spanned
+from app.mesh.spec import Array, Place
+from app.mesh.topology import (
+    boundary,
+    cell_parts,
+    distinct,
+    entity_nodes,
+    find_groups,
+    find_rows,
+    spanned,
+)
 from app.support.errors import InputError, suggest
 
 #: From the strictest to the most lenient way to compare names.
@@ -18,6 +26,7 @@ _SPELLINGS: tuple[Callable[[str], str], ...] = (
     lambda name: unicodedata.normalize("NFC", name),
     lambda name: unicodedata.normalize("NFKC", name).casefold().strip(),
 )
+_LISTED = 30  # The most groups whose places a message gives.
 
 
 def select(mesh: MeshData, place: Place, dimension: int) -> Indices:
@@ -68,55 +77,110 @@ def select_any(mesh: MeshData, place: Place, *, support: bool = False) -> list[t
     ]
 
 
+def tolerance(mesh: MeshData) -> float:
+    """How far a coordinate may miss a condition, for the digits that files leave out."""
+    return float(min(1e-6 * mesh.extent, 1e-2 * edge_lengths(mesh).min()))
+
+
+def bounds(mesh: MeshData, group: Group) -> tuple[Array, Array]:
+    """The lowest and the highest coordinates of the nodes of a group that is not empty."""
+    [index] = find_groups(mesh, [group])
+    points = mesh.points[np.unique(entity_nodes(mesh, group.dimension, index))]
+    corners = np.array([points.min(axis=0), points.max(axis=0)])
+    lower, upper = np.where(np.abs(corners) < 1e-9 * mesh.extent, 0.0, corners)
+    return lower, upper
+
+
 def _of_dimension(mesh: MeshData, name: str | int, dimension: int, key: str) -> Indices:
     groups = _named(mesh, name, key)
     fitting = [group for group in groups if group.dimension == dimension]
     if not fitting:
+        _require_entities(groups, name, key)
         others = dict.fromkeys(group.label for group in mesh.groups if group.dimension == dimension)
         raise InputError(
             f"the group {name!r} holds {ENTITY_WORDS[groups[0].dimension]}s, and "
             f"{ENTITY_WORDS[dimension]}s are needed here. {suggest('', others)}",
             key,
         )
-    listed = [group for group in fitting if not group.from_nodes]
-    return np.concatenate([group.entities for group in listed or fitting])
+    if dimension == mesh.dimension:
+        fitting = _of_first_kind(fitting, "elset", "nset", "surface")
+    else:
+        fitting = _of_first_kind(fitting, "surface", "elset", "nset")
+    _require_entities(fitting, name, key)
+    return np.concatenate([group.entities for group in fitting])
 
 
 def _meant(mesh: MeshData, name: str | int, support: bool, key: str) -> list[Group]:
-    """The groups that `name` stands for where any dimension will do."""
-    groups = _named(mesh, name, key)
-    lesser = [group for group in groups if group.dimension < mesh.dimension]
-    if any(group.from_nodes for group in groups):
-        # Abaqus gives an edge's name both to its nodes and to the elements that touch it.
-        return [group for group in groups if group.from_nodes or group.dimension < mesh.dimension]
-    if support and lesser:
-        groups = lesser
-    if len(groups) > 1 and str(name).isdecimal():
+    """The groups that `name` stands for where any dimension will do.
+
+    Abaqus gives an edge's name both to its nodes and to the elements that touch it, and its own
+    supports take the nodes.
+    """
+    named = _named(mesh, name, key)
+    groups = _of_first_kind(named, "nset", "surface", "elset")
+    _require_entities(groups, name, key)
+    if not support and groups[0].kind == "nset" and (faces := _of_first_kind(named, "surface")):
+        ours, theirs = (np.unique(joined([g.entities for g in each])) for each in (groups, faces))
+        if not np.array_equal(ours, theirs):
+            raise InputError(
+                f"a node set and a surface of other nodes are both named {name!r}. Write "
+                f'"nset {name}" or "surface {name}".',
+                key,
+            )
+    if support and groups[0].kind == "elset":
+        groups = [group for group in groups if group.dimension < mesh.dimension] or groups
+    if len(groups) > 1 and groups[0].kind == "elset" and str(name).isdecimal():
         choices = " or ".join(f'"{group.label}"' for group in groups)
         raise InputError(f"several groups have the number {name}. Write {choices}.", key)
     return groups
 
 
+def _of_first_kind(groups: list[Group], *kinds: Kind) -> list[Group]:
+    by_kind = ([group for group in groups if group.kind == kind] for kind in kinds)
+    return next(filter(None, by_kind), [])
+
+
 def _named(mesh: MeshData, name: str | int, key: str) -> list[Group]:
-    groups = _by_name(mesh, name, key) if isinstance(name, str) else []
-    groups = groups or [
-        group
-        for group in mesh.groups
-        if group.number is not None
-        and str(name).lower()
-        in (str(group.number), f"{ENTITY_WORDS[group.dimension]} {group.number}")
-    ]
+    """The groups of a name or number, before which may stand a kind or a dimension's word."""
+    word, _, rest = str(name).partition(" ")
+    groups = (
+        (_by_name(mesh, name, key) if isinstance(name, str) else [])
+        or [group for group in _by_name(mesh, rest, key) if group.kind == word.lower()]
+        or [
+            group
+            for group in mesh.groups
+            if group.number is not None
+            and str(name).lower()
+            in (str(group.number), f"{ENTITY_WORDS[group.dimension]} {group.number}")
+        ]
+    )
     if not groups:
-        labels = dict.fromkeys(group.label for group in mesh.groups)
-        remedy = suggest(str(name), labels) if labels else "It has none: use `where` instead."
-        raise InputError(f"the mesh has no group {name!r}. {remedy}", key)
+        raise InputError(f"the mesh has no group {name!r}. {_choices(mesh, str(name))}", key)
+    return groups
+
+
+def _choices(mesh: MeshData, name: str) -> str:
+    """The groups that there are. If they have only numbers, where they lie tells them apart."""
+    if any(group.name for group in mesh.groups):
+        return suggest(name, dict.fromkeys(group.label for group in mesh.groups))
+    groups = [group for group in mesh.groups if len(group.entities)]
+    if not groups:
+        return "It has none: use `where` instead."
+    lines = [
+        f"  {group.label}: from {' to '.join(map(format_point, bounds(mesh, group)))}"
+        for group in groups[:_LISTED]
+    ]
+    lines += ["  ... and more, which `icered check` lists."] * (len(groups) > _LISTED)
+    return "\n".join(["Use `where`, or one of these:", *lines])
+
+
+def _require_entities(groups: list[Group], name: str | int, key: str) -> None:
     if any(not len(group.entities) for group in groups):
         raise InputError(
             f"the group {name!r} is empty, or has members that no cell of the mesh uses. Put it "
             "on the mesh's own nodes (in a .geo, embed a point with `Point{..} In Surface{..}`).",
             key,
         )
-    return groups
 
 
 def _by_name(mesh: MeshData, name: str, key: str) -> list[Group]:
@@ -142,8 +206,7 @@ def _marked(mesh: MeshData, place: Place) -> NDArray[np.bool_]:
             f"a condition on this mesh can use only {', '.join(coordinates)}, not {unknown[0]}.",
             place.key,
         )
-    tolerance = min(1e-6 * mesh.extent, 1e-2 * edge_lengths(mesh).min())
-    return np.broadcast_to(place.where.holds(coordinates, tolerance), len(mesh.points))
+    return np.broadcast_to(place.where.holds(coordinates, tolerance(mesh)), len(mesh.points))
 
 
 def _empty(mesh: MeshData, place: Place, entity: str) -> InputError:

@@ -13,7 +13,34 @@ from app.mesh.spec import Array
 SIMPLICES = ("interval", "triangle", "tetrahedron")
 
 # Files number a quadrilateral's vertices around it, and Basix row by row.
-_FILE_VERTICES = {"quadrilateral": (0, 1, 3, 2), "hexahedron": (0, 1, 3, 2, 4, 5, 7, 6)}
+_FILE_VERTICES = {
+    "quadrilateral": (0, 1, 3, 2),
+    "pyramid": (0, 1, 3, 2, 4),
+    "hexahedron": (0, 1, 3, 2, 4, 5, 7, 6),
+}
+#: VTK's node orders, for `block_from_file`. Most formats differ from them in a few types only.
+LAYOUTS = {
+    "point": "0",
+    "interval": "0 1 01",
+    "triangle": "0 1 2 01 12 20",
+    "quadrilateral": "0 1 2 3 01 12 23 30 0123",
+    "tetrahedron": "0 1 2 3 01 12 20 03 13 23",
+    "pyramid": "0 1 2 3 4 01 12 23 30 04 14 24 34 0123",
+    "prism": "0 1 2 3 4 5 01 12 20 34 45 53 03 14 25 0143 1254 2035",
+    "hexahedron": "0 1 2 3 4 5 6 7 01 12 23 30 45 56 67 74 04 15 26 37 "
+    "0347 1256 0145 2367 0123 4567 01234567",
+}
+#: The numbers of nodes that a file's element of each type may have.
+NODE_COUNTS = {
+    "point": (1,),
+    "interval": (2, 3),
+    "triangle": (3, 6),
+    "quadrilateral": (4, 8, 9),
+    "tetrahedron": (4, 10),
+    "pyramid": (5, 13, 14),
+    "prism": (6, 15, 18),
+    "hexahedron": (8, 20, 27),
+}
 
 
 def _basix() -> Any:
@@ -23,9 +50,15 @@ def _basix() -> Any:
 
 
 @cache
+def topology(cell_type: str) -> list[list[list[int]]]:
+    """The local vertices of a cell's parts, by dimension."""
+    return [[[0]]] if cell_type == "point" else _basix().topology(_basix().CellType[cell_type])
+
+
+@cache
 def parts(cell_type: str, dimension: int) -> Indices:
     """The local vertices of each part of that dimension, shape (parts, v)."""
-    return np.array(_basix().topology(_basix().CellType[cell_type])[dimension], dtype=np.int64)
+    return np.array(topology(cell_type)[dimension], dtype=np.int64)
 
 
 def part_type(cell_type: str, dimension: int) -> str:
@@ -37,10 +70,38 @@ def part_type(cell_type: str, dimension: int) -> str:
 @cache
 def node_parts(cell_type: str) -> list[tuple[int, ...]]:
     """For each node of the second-order cell, the vertices whose centre it is."""
-    if cell_type == "point":
-        return [(0,)]
-    highest = 1 if cell_type in SIMPLICES else SHAPES[cell_type][0]
-    return [tuple(row) for k in range(highest + 1) for row in parts(cell_type, k).tolist()]
+    by_dimension = enumerate(topology(cell_type))
+    return [tuple(part) for k, listed in by_dimension for part in listed if len(part) == 2**k]
+
+
+@cache
+def part_nodes(cell_type: str, degree: int, dimension: int) -> Indices:
+    """The local nodes of each part of that dimension, in the order of that part's own type."""
+    local, kind = parts(cell_type, dimension), part_type(cell_type, dimension)
+    return local if degree == 1 else np.array([nodes_on(cell_type, kind, row) for row in local])
+
+
+def nodes_on(cell_type: str, kind: str, vertices: Sequence[int] | Indices) -> list[int]:
+    """The local nodes of a second-order cell's part, of the type `kind`, with these `vertices`."""
+    column = {frozenset(part): index for index, part in enumerate(node_parts(cell_type))}
+    return [column[frozenset(vertices[k] for k in part)] for part in node_parts(kind)]
+
+
+@cache
+def centre_weights(cell_type: str) -> Array:
+    """What gives all nodes of a second-order cell from its vertices and edges, shape (k, k).
+
+    These are the serendipity shape functions, so the edges keep their shape.
+    """
+    listed = node_parts(cell_type)
+    weights = np.eye(len(listed))
+    for row, whole in enumerate(listed):
+        if len(whole) > 2:
+            by_size = {1: -0.25, 2: 2 / len(whole)}
+            weights[row] = [
+                by_size.get(len(part), 0) * (set(part) <= set(whole)) for part in listed
+            ]
+    return weights
 
 
 @cache
@@ -95,20 +156,22 @@ def symmetries(cell_type: str, degree: int) -> tuple[Indices, Indices]:
     return np.array(found[0]), np.array(found[1])
 
 
-def block_from_file(cell_type: str, nodes: Indices, centres: Sequence[str]) -> Block:
+def block_from_file(cell_type: str, nodes: Indices, layout: str) -> Block:
     """Put elements into Basix's node order.
 
     Args:
         cell_type: Their type.
-        nodes: Shape (e, k): the vertices in the order that gmsh and Abaqus share, then the rest.
-        centres: For each of the rest, the file's vertices that it is the centre of, as in "03".
+        nodes: Shape (e, k), in the file's order.
+        layout: For each node of a second-order element, the vertices that it is the centre of,
+            as in "0 1 2 01 12 20". The vertices are numbered around each face, as files do.
     """
     count = SHAPES[cell_type][1]
     vertices = _FILE_VERTICES.get(cell_type, range(count))
-    if nodes.shape[1] == count:
-        return Block(cell_type, nodes[:, list(vertices)])
-    column = {frozenset([vertices[index]]): index for index in range(count)}
-    for index, digits in enumerate(centres[: nodes.shape[1] - count], count):
-        column[frozenset(vertices[int(digit)] for digit in digits)] = index
-    order = np.array([column.get(frozenset(part), -1) for part in node_parts(cell_type)])
+    words = [word for word in layout.split() if len(word) == 1 or nodes.shape[1] > count]
+    column = {
+        frozenset(vertices[int(digit)] for digit in word): index
+        for index, word in enumerate(words[: nodes.shape[1]])
+    }
+    wanted = node_parts(cell_type)[: count if nodes.shape[1] == count else None]
+    order = np.array([column.get(frozenset(part), -1) for part in wanted])
     return Block(cell_type, np.where(order < 0, -1, nodes[:, order]))

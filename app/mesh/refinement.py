@@ -1,116 +1,175 @@
-"""Adding nodes to cells: completing them, splitting quadrilaterals, and uniform refinement."""
+"""Refining a mesh, everywhere or in marked cells, with no hanging nodes and no new cell type.
+
+A child's vertices are nodes of its second-order parent, so the children fill exactly their parent,
+curved as it is. Simplices are bisected, their longest edges first, as in Plaza and Carey's method.
+Quadrilaterals and hexahedra are cut along whole rows and sheets.
+"""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from app.mesh import reference
-from app.mesh.data import SHAPES, Group, Indices, MeshData
-from app.mesh.mapping import map_points
+from app.mesh.data import SHAPES, Group, Indices, MeshData, check_cell_count, joined
+from app.mesh.mapping import determinants, edge_lengths, map_points
 from app.mesh.spec import Array
-from app.mesh.topology import cell_parts, find_rows, label_rows
+from app.mesh.topology import cell_parts, entity_nodes, find_groups, label_rows, renumbered
+from app.mesh.validity import oriented
+from app.support.memory import require_memory
 
-# Each child's vertices, as nodes of its second-order parent.
-_SIMPLEX_CHILDREN = {
-    "point": [[0]],
-    "interval": [[0, 2], [2, 1]],
+#: Takes points (p, dimension) near each of some `MeshData.curved` to their nearest points on it.
+type Projection = Callable[[list[tuple[Group, Array]]], list[Array]]
+
+# The children of a simplex that is halved in the regular way.
+_REGULAR = {
     "triangle": [[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]],
     "tetrahedron": [
         *([0, 9, 8, 7], [9, 1, 6, 5], [8, 6, 2, 4], [7, 5, 4, 3]),
         *([9, 4, 8, 7], [9, 4, 7, 5], [9, 4, 5, 6], [9, 4, 6, 8]),
     ],
 }
-# The two triangles on either side of each diagonal, as nodes of a second-order quadrilateral.
-_HALVES = np.array(
-    [[[0, 1, 3, 6, 8, 4], [0, 3, 2, 7, 5, 8]], [[0, 1, 2, 8, 5, 4], [1, 3, 2, 7, 8, 6]]]
-)
+_BYTES_A_NODE = 400  # The peak while a mesh is refined and checked, for each node of each cell.
+#: Following the geometry may shrink a cell's Jacobian to this share; less is close to tangling.
+_LEAST_JACOBIAN = 0.1
 
 
-def complete(points: Array, cells: Indices, cell_type: str) -> tuple[Array, Indices]:
-    """Give 8-node quadrilaterals and 20-node hexahedra their centre nodes, keeping their shape.
+def require_room(mesh: MeshData, growth: float) -> None:
+    """Refuse to make `growth` times as many cells if they would pass the limit or the memory."""
+    check_cell_count(len(mesh.cells) * growth)
+    require_memory(
+        _BYTES_A_NODE * mesh.cells.size * growth, what="The mesh", remedy="Refine it less."
+    )
 
-    A missing node is marked -1. Returns the longer list of points, and the completed cells.
+
+def refine(
+    mesh: MeshData, marked: Indices | None = None, project: Projection | None = None
+) -> MeshData:
+    """Halve every edge of the `marked` cells, or of all, and those that conformity then needs.
+
+    With `project`, the new nodes on the mesh's curved entities move onto them.
     """
-    if cells.min() >= 0:
-        return points, cells
-    cells = cells.copy()
-    node_parts = reference.node_parts(cell_type)
-    for size in (4, 8):
-        columns = [index for index, part in enumerate(node_parts) if len(part) == size]
-        if not columns:
-            continue
-        weights = np.array([_centre_weights(node_parts, column) for column in columns])
-        centres = (weights @ points[cells]).reshape(-1, points.shape[1])
-        vertices = cells[:, [node_parts[column] for column in columns]].reshape(-1, size)
-        labels, first = label_rows(vertices)
-        nodes = np.full(len(first), -1)
-        np.maximum.at(nodes, labels, cells[:, columns].ravel())
-        missing = nodes < 0
-        nodes[missing] = len(points) + np.arange(missing.sum())
-        points = np.concatenate([points, centres[first[missing]]])
-        cells[:, columns] = nodes[labels].reshape(len(cells), -1)
-    return points, cells
-
-
-def _centre_weights(node_parts: list[tuple[int, ...]], column: int) -> list[float]:
-    """The serendipity shape functions' values at the centre of a face or a cell."""
-    whole = set(node_parts[column])
-    by_size = {1: -0.25, 2: 2 / len(whole)}
-    return [by_size.get(len(part), 0.0) if whole >= set(part) else 0.0 for part in node_parts]
-
-
-def split_quadrilaterals(points: Array, cells: Indices) -> Indices:
-    """Two triangles for each quadrilateral, in turn, by the diagonal that suits its shape.
-
-    That is the shorter one, unless it runs outside. Where both are as long, it is the one from
-    the lowest vertex number.
-    """
-    corners = points[cells[:, :4]]
-    diagonals = corners[:, [3, 2]] - corners[:, :2]
-    lengths = np.linalg.norm(diagonals, axis=2)
-    tied = np.abs(lengths[:, 0] - lengths[:, 1]) < 1e-6 * lengths[:, 0]
-    second = np.where(tied, np.isin(cells[:, :4].argmin(axis=1), (1, 2)), lengths.argmin(axis=1))
-    triangles = corners[:, _HALVES[..., :3]]
-    areas = np.linalg.det(triangles[..., 1:, :] - triangles[..., :1, :])
-    inside = areas.min(axis=2) / areas.sum(axis=2) * areas.max(axis=2) / areas.sum(axis=2) > 1e-6
-    second = np.where(inside[:, 0] == inside[:, 1], second, inside[:, 1])
-    width = 3 if cells.shape[1] == 4 else 6
-    columns = _HALVES[second.astype(int), :, :width].reshape(len(cells), -1)
-    return np.take_along_axis(cells, columns, axis=1).reshape(-1, width)
-
-
-def refine(mesh: MeshData) -> MeshData:
-    """Halve every edge. The children fill exactly their parent, curved as it is."""
     parent = mesh
     if mesh.degree == 1:
         parent = _second_order(mesh, map_points(mesh, reference.node_positions(mesh.cell_type, 2)))
-    if mesh.cell_type == "tetrahedron":
-        parent = _with_short_diagonals(parent)
-    children = _children(mesh.cell_type)
-    fine = replace(
-        parent,
-        cells=parent.cells[:, children].reshape(-1, children.shape[1]),
-        degree=1,
-        groups=tuple(_refined_group(parent, group) for group in mesh.groups),
-    )
-    if mesh.degree == 1:
-        return fine
-    nodes = reference.node_positions(mesh.cell_type, 2)
-    positions = reference.shape_functions(mesh.cell_type, 1, nodes)[0] @ nodes[children]
-    mapped = map_points(parent, positions.reshape(-1, mesh.dimension))
-    return _second_order(fine, mapped.reshape(len(fine.cells), len(nodes), -1))
+    if marked is None or len(np.unique(marked)) == len(mesh.cells):
+        if mesh.cell_type == "tetrahedron":
+            parent = _with_short_diagonals(parent)
+        turns = np.ones((len(mesh.cells), len(reference.parts(mesh.cell_type, 1))), dtype=np.int64)
+    else:
+        turns = _edge_turns(parent, marked)
+    patterns, which = np.unique(turns, axis=0, return_inverse=True)
+    families = [
+        (np.flatnonzero(which.ravel() == index), _children(mesh.cell_type, tuple(pattern)))
+        for index, pattern in enumerate(patterns.tolist())
+    ]
+    require_room(mesh, sum(len(own) * len(local) for own, local in families) / len(mesh.cells))
+    fine = replace(oriented(_split(parent, families, mesh.degree)), notes=mesh.notes)
+    if project and mesh.curved:
+        fine = _moved(fine, _to_geometry(parent if mesh.degree == 1 else fine, project))
+    return renumbered(fine)
+
+
+def _edge_turns(mesh: MeshData, marked: Indices) -> Indices:
+    """In which turn each edge of each cell is halved, from 1; 0 if it stays. Shape (c, edges)."""
+    edges, first = label_rows(cell_parts(mesh, 1))
+    edges = edges.reshape(len(mesh.cells), -1)
+    if mesh.cell_type not in reference.SIMPLICES:
+        axes = _edge_axes(mesh.cell_type)
+        parallel = edges[:, (axes[:, None] == axes).argmax(axis=1)]
+        links = coo_array(
+            (np.ones(edges.size), (edges.ravel(), parallel.ravel())), [len(first)] * 2
+        )
+        sheets = connected_components(links, directed=False)[1][edges]
+        return np.isin(sheets, sheets[marked]).astype(np.int64)
+    # From here an edge's number is its rank by length, the longest first, whatever the round-off.
+    lengths = np.log(edge_lengths(mesh).ravel()[first] / mesh.extent).round(6)
+    edges = np.argsort(np.argsort(-lengths, kind="stable"))[edges]
+    halved = np.zeros(len(first), dtype=bool)
+    halved[edges[marked]] = True
+    if mesh.dimension > 1:  # A triangle keeps its shape only if its longest edge is halved first.
+        sides = reference.part_nodes(mesh.cell_type, 2, 2)[:, 3:] - mesh.vertices.shape[1]
+        faces = edges[:, sides].reshape(-1, 3)
+        longest = faces.min(axis=1)
+        while len(more := longest[halved[faces].any(axis=1) & ~halved[longest]]):
+            halved[more] = True
+    turns = np.argsort(np.argsort(np.where(halved[edges], edges, len(first)), axis=1), axis=1)
+    return np.where(halved[edges], turns + 1, 0)
+
+
+def _edge_axes(cell_type: str) -> Indices:
+    """The reference axis along which each edge of a quadrilateral or hexahedron runs."""
+    ends = reference.node_positions(cell_type, 1)[reference.parts(cell_type, 1)]
+    return np.abs(ends[:, 1] - ends[:, 0]).argmax(axis=1)
 
 
 @cache
-def _children(cell_type: str) -> Indices:
-    if cell_type in _SIMPLEX_CHILDREN:
-        return np.array(_SIMPLEX_CHILDREN[cell_type])
-    nodes = reference.node_positions(cell_type, 2)
-    corners = nodes[: SHAPES[cell_type][1]]
-    wanted = (corners[:, None] + corners) / 2
-    return np.abs(wanted[:, :, None] - nodes).sum(axis=3).argmin(axis=2)
+def _children(cell_type: str, turns: tuple[int, ...]) -> Indices:
+    """Each child's vertices as nodes of its parent, whose edges are halved in these `turns`."""
+    dimension, count = SHAPES[cell_type]
+    if cell_type not in reference.SIMPLICES:
+        nodes = reference.node_positions(cell_type, 2)
+        pieces = np.ones(dimension, dtype=int)
+        pieces[_edge_axes(cell_type)] += turns
+        wanted = (np.array(list(np.ndindex(*pieces)))[:, None] + nodes[:count]) / pieces
+        return np.abs(wanted[:, :, None] - nodes).sum(axis=3).argmin(axis=2)
+    if cell_type in _REGULAR and all(turns) and (dimension == 2 or max(turns) == 1):
+        return np.array(_REGULAR[cell_type])
+    children = [list(range(count))]
+    for _, edge in sorted((turn, edge) for edge, turn in enumerate(turns) if turn):
+        ends = set(reference.parts(cell_type, 1)[edge].tolist())
+        children = [child for child in children if not ends <= set(child)] + [
+            [count + edge if node == end else node for node in child]
+            for child in children
+            if ends <= set(child)
+            for end in ends
+        ]
+    return np.array(children)
+
+
+def _split(parent: MeshData, families: list[tuple[Indices, Indices]], degree: int) -> MeshData:
+    """The mesh of all children. Each family is some cells, and the children that they all have."""
+    owners = joined([cells.repeat(len(local)) for cells, local in families])
+    corners = np.concatenate([np.tile(local, (len(cells), 1)) for cells, local in families])
+    fine = replace(parent, cells=parent.cells[owners[:, None], corners], degree=1)
+    fine = fine.with_entities(_split_groups(parent, fine, owners, corners))
+    if degree == 1:
+        return fine
+    nodes = reference.node_positions(parent.cell_type, 2)
+    linear = reference.shape_functions(parent.cell_type, 1, nodes)[0]
+    positions = [
+        map_points(replace(parent, cells=parent.cells[cells]), np.vstack(linear @ nodes[local]))
+        for cells, local in families
+    ]
+    return _second_order(
+        fine, np.concatenate([each.reshape(-1, *nodes.shape) for each in positions])
+    )
+
+
+def _split_groups(
+    parent: MeshData, fine: MeshData, owners: Indices, corners: Indices
+) -> list[Indices]:
+    """Each group's entities in the `fine` mesh: the children's parts that lie in its own.
+
+    A bit for each of a parent's vertices tells which of them a node or a part lies between.
+    """
+    bits = np.array([sum(1 << k for k in part) for part in reference.node_parts(parent.cell_type)])
+    groups, entities = parent.all_groups, {}
+    found = find_groups(parent, groups)
+    for dimension in {group.dimension for group in groups}:
+        own = [at for at, group in enumerate(groups) if group.dimension == dimension]
+        local = reference.parts(parent.cell_type, dimension)
+        near = np.flatnonzero(np.isin(owners, joined([found[at] for at in own]) // len(local)))
+        between = np.bitwise_or.reduce(bits[corners[near]][:, local], axis=2)
+        child, part, within = np.nonzero(between[..., None] == bits[local].sum(axis=1))
+        rows = fine.cells[near[child, None], local[part]]
+        origins = owners[near[child]] * len(local) + within
+        entities |= {at: rows[np.isin(origins, found[at])] for at in own}
+    return [entities[at] for at in range(len(groups))]
 
 
 def _second_order(mesh: MeshData, positions: Array) -> MeshData:
@@ -137,15 +196,42 @@ def _with_short_diagonals(mesh: MeshData) -> MeshData:
     return replace(mesh, cells=np.take_along_axis(mesh.cells, turns[best], axis=1))
 
 
-def _refined_group(parent: MeshData, group: Group) -> Group:
-    if group.dimension == 0 or not len(group.entities):
-        return group
-    kind = reference.part_type(parent.cell_type, group.dimension)
-    local = reference.parts(parent.cell_type, group.dimension)
-    column = {frozenset(part): at for at, part in enumerate(reference.node_parts(parent.cell_type))}
-    columns = np.array(
-        [[column[frozenset(row[list(p)])] for p in reference.node_parts(kind)] for row in local]
+def _to_geometry(mesh: MeshData, project: Projection) -> Array:
+    """The shift of each node of a second-order mesh that puts it on its curved entity.
+
+    Centre nodes follow the edges around them. A node on a curve follows that, not its surfaces.
+    """
+    groups = sorted(mesh.curved, key=lambda group: -group.dimension)
+    nodes = [
+        np.unique(entity_nodes(mesh, group.dimension, index))
+        for group, index in zip(groups, find_groups(mesh, groups), strict=True)
+    ]
+    targets = project([(group, mesh.points[own]) for group, own in zip(groups, nodes, strict=True)])
+    shifts = np.zeros_like(mesh.points)
+    for own, target in zip(nodes, targets, strict=True):
+        shifts[own] = target - mesh.points[own]
+    following = shifts.copy()
+    following[mesh.cells] = reference.centre_weights(mesh.cell_type) @ shifts[mesh.cells]
+    following[joined(nodes)] = shifts[joined(nodes)]
+    return following
+
+
+def _moved(mesh: MeshData, shifts: Array) -> MeshData:
+    """The mesh with its nodes shifted, but for those of cells that this would tangle."""
+    near = replace(mesh, cells=mesh.cells[shifts.any(axis=1)[mesh.cells].any(axis=1)])
+    samples = np.vstack(
+        [
+            reference.node_positions(mesh.cell_type, 1),
+            reference.quadrature_rule(mesh.cell_type, 2 * mesh.degree)[0],
+        ]
     )
-    found = find_rows(cell_parts(parent, group.dimension), group.entities)
-    nodes = parent.cells[found[:, None] // len(local), columns[found % len(local)]]
-    return replace(group, entities=nodes[:, _children(kind)].reshape(-1, local.shape[1]))
+    before = determinants(near, samples)
+    least = np.minimum(before, _LEAST_JACOBIAN * before)
+    notes = mesh.notes
+    while True:
+        after = determinants(replace(near, points=mesh.points + shifts), samples)
+        tangled = (after < least).any(axis=1)
+        if not tangled.any():
+            return replace(mesh, points=mesh.points + shifts, notes=notes)
+        shifts[near.cells[tangled]] = 0
+        notes = (*mesh.notes, "Some refined cells are too thin to follow the curved boundary.")

@@ -42,6 +42,12 @@ class Expression(Protocol):
     def holds(self, values: Mapping[str, Array], tolerance: float) -> NDArray[np.bool_]:
         """Where a condition is true, shape (n,), with each coordinate good to `tolerance`."""
 
+    def gaps(self, values: Mapping[str, Array], tolerance: float) -> Array:
+        """Shape (n, k): functions whose zeros are a condition's borders and kinks; 0 on them."""
+
+    def decide(self, gaps: Array) -> NDArray[np.bool_]:
+        """Where a condition is true, shape (n,), from the signs of its `gaps`."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class MeshSpec:
@@ -49,7 +55,11 @@ class MeshSpec:
 
     Attributes:
         size: The largest cell size, for a geometry that is meshed here.
+        scale: A factor on the file's coordinates. `size` is a length after it.
+        ignore: The names of the file's cards that the user knows to be left out.
         check: Whether a run estimates the mesh's share of its error.
+        splits: Local refinements after `refine`, each as the centres of the cells that it
+            splits. No key of the table sets them: `app.mesh.split_cells` does.
     """
 
     file: Path
@@ -58,7 +68,10 @@ class MeshSpec:
     element: Literal["lagrange", "serendipity"] = "lagrange"
     refine: int = 0
     size: float | None = None
+    scale: float = 1.0
+    ignore: tuple[str, ...] = ()
     check: bool = True
+    splits: tuple[tuple[tuple[float, ...], ...], ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True, kw_only=True)

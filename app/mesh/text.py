@@ -2,6 +2,8 @@
 
 import codecs
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -65,6 +67,18 @@ def _decoded(data: bytes, encoding: str) -> str | None:
         return data.decode(encoding)
     except UnicodeDecodeError:
         return None
+
+
+@contextmanager
+def damage_reported(remedy: str, *faults: type[Exception]) -> Iterator[None]:
+    """Turn what parsing a damaged file raises, and these further `faults`, into an InputError."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (ValueError, LookupError, OverflowError, *faults) as error:
+        reason = str(error)[:100] or type(error).__name__
+        raise InputError(f"it is damaged: {reason}. {remedy}") from error
 
 
 def label_indices(labels: Indices, wanted: list[Indices], what: str) -> list[Indices]:

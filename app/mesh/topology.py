@@ -1,10 +1,14 @@
 """Which entities a mesh has, as rows of vertices whose order within a row does not matter."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
-from app.mesh.data import Indices, MeshData
-from app.mesh.reference import parts
+from app.mesh.data import Group, Indices, MeshData
+from app.mesh.reference import part_nodes, parts, symmetries
+from app.mesh.spec import Array
 
 
 def label_rows(rows: Indices) -> tuple[Indices, Indices]:
@@ -47,27 +51,83 @@ def boundary(mesh: MeshData) -> tuple[Indices, Indices, Indices]:
     return facets[outer], cells, local
 
 
-def spanned(mesh: MeshData, marked: NDArray[np.bool_]) -> list[tuple[int, Indices]]:
+def find_groups(mesh: MeshData, groups: Sequence[Group]) -> list[Indices]:
+    """Where each group's entities first stand among the `cell_parts` of its dimension, or -1."""
+    found = {}
+    for dimension in {group.dimension for group in groups}:
+        own = [at for at, group in enumerate(groups) if group.dimension == dimension]
+        rows = [groups[at].entities for at in own]
+        index = find_rows(cell_parts(mesh, dimension), np.concatenate(rows))
+        found |= dict(
+            zip(own, np.split(index, np.cumsum([len(each) for each in rows])), strict=False)
+        )
+    return [found[at] for at in range(len(groups))]
+
+
+def entity_nodes(mesh: MeshData, dimension: int, index: Indices) -> Indices:
+    """All nodes of the entities at `index` among the `cell_parts`, shape (e, k)."""
+    local = part_nodes(mesh.cell_type, mesh.degree, dimension)
+    return mesh.cells[index[:, None] // len(local), local[index % len(local)]]
+
+
+def spanned(
+    mesh: MeshData, marked: NDArray[np.bool_], *, every_node: bool = False
+) -> list[tuple[int, Indices]]:
     """The entities whose vertices are all `marked`, as (dimension, rows), the highest first.
+
+    With `every_node`, their other nodes must be marked too.
 
     What merely cuts across a corner between marked faces is not part of them. So cells are left
     out if they have no inner vertex and hold only some of the marked ones, and an inner facet or
     an edge is listed only if it reaches a vertex that nothing before it does.
     """
+    mesh = replace(mesh, cells=mesh.cells[marked[mesh.vertices].any(axis=1)])
 
-    def whole(rows: Indices) -> Indices:
-        return rows[marked[rows].all(axis=1)]
+    def whole(dimension: int) -> Indices:
+        local = part_nodes(mesh.cell_type, mesh.degree if every_node else 1, dimension)
+        return cell_parts(mesh, dimension)[marked[mesh.cells[:, local]].all(axis=2).ravel()]
 
-    cells, outer = whole(mesh.vertices), whole(boundary(mesh)[0])
+    cells, facets = whole(mesh.dimension), whole(mesh.dimension - 1)
+    labels, first = label_rows(facets)
+    outer = facets[first[np.bincount(labels) == 1]]
     if np.isin(cells, outer).all() and not np.isin(outer, cells).all():
         cells = cells[:0]
     covered = np.zeros(len(marked), dtype=bool)
     covered[cells] = covered[outer] = True
     found = [(mesh.dimension, cells)]
     for dimension in range(mesh.dimension - 1, 0, -1):
-        rows = whole(cell_parts(mesh, dimension))
+        rows = whole(dimension)
         rows = rows[~covered[rows].all(axis=1)]
         covered[rows] = True
         found.append((dimension, np.vstack([outer, rows]) if len(found) == 1 else rows))
-    found.append((0, whole(cell_parts(mesh, 0))))
+    found.append((0, whole(0)))
     return [(dimension, distinct(rows)) for dimension, rows in found if len(rows)]
+
+
+def order_by_position(points: Array) -> Indices:
+    """Sort by x, then y, then z, where coordinates that differ by round-off count as equal."""
+    ranks = []
+    for axis in points.T:
+        values, index = np.unique(axis, return_inverse=True)
+        steps = np.diff(values, prepend=values[0]) > 1e-10 * np.ptp(points, axis=0).max()
+        ranks.append(np.cumsum(steps)[index])
+    return np.lexsort(ranks[::-1])
+
+
+def renumbered(mesh: MeshData) -> MeshData:
+    """Number the used nodes by position, and from them the cells and each cell's own nodes."""
+    used = np.flatnonzero(np.bincount(mesh.cells.ravel()))
+    order = used[order_by_position(mesh.points[used])]
+    numbers = np.full(len(mesh.points), -1)
+    numbers[order] = np.arange(len(order))
+    cells = numbers[mesh.cells]
+    turns = symmetries(mesh.cell_type, mesh.degree)[0]
+    best = (cells[:, turns[:, 0]] * len(order) + cells[:, turns[:, 1]]).argmin(axis=1)
+    cells = np.take_along_axis(cells, turns[best], axis=1)
+    mesh = replace(mesh, points=mesh.points[order], cells=cells[np.lexsort(cells.T[::-1])])
+    groups = [replace(group, entities=numbers[group.entities]) for group in mesh.all_groups]
+    entities = [
+        entity_nodes(mesh, group.dimension, np.unique(index))[:, : group.entities.shape[1]]
+        for group, index in zip(groups, find_groups(mesh, groups), strict=True)
+    ]
+    return mesh.with_entities(entities)

@@ -19,13 +19,12 @@ Mesh.MeshSizeMax = 0.25; Rectangle(2) = {%s};"""
     [
         (CORNERS | {5: (1.5, 0.5, 0)}, FAN, "inverted"),
         (CORNERS | {5: (0.5, 0, 0)}, FAN, r"1 cell\(s\) are degenerate.* at \(0.5, 0\)"),
-        (CORNERS, [(3, 1, 1, 2, 3, 3)], "degenerate"),
+        (CORNERS, [(3, 1, 1, 2, 2, 1)], "degenerate"),
         (CORNERS, [(3, 1, 1, 2, 4, 3)], "inside out"),
         (CORNERS, [(2, 1, 1, 2, 3), (2, 1, 1, 2, 4)], "on top of a neighbour"),
         (CORNERS | {5: (0.5, "nan", 0)}, FAN, "not numbers"),
         (CORNERS, FAN, "uses node 5"),
-        (CORNERS | {5: (0.5, 0.5, 0.2)}, FAN, "x-y plane"),
-        (CORNERS | {5: (0.5, 0.5, 1)}, [(7, 1, 1, 2, 3, 4, 5)], "prisms or pyramids"),
+        (CORNERS | {5: (0.5, 0.5, 0.2)}, FAN, "coordinate plane"),
         (
             CORNERS | {5: (0.5, 0.5, 0), 6: (0.2, 0.2, 0)},
             [*FAN[:3], (2, 1, 4, 1, 6), (2, 1, 4, 6, 5)],

@@ -179,7 +179,7 @@ def test_too_many_refinements_are_refused_at_once(tmp_path):
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
-        ("a.stl", "solid", "must end in .geo, .msh or .inp"),
+        ("a.stl", "solid", "must end in one of .geo, .step"),
         ("a.msh", "", "not a gmsh mesh"),
         ("a.msh", SQUARE, "not a gmsh mesh"),
         ("a.msh", "$MeshFormat\n4 0 8\n$EndMeshFormat\n", "4.1 or 2.2"),

@@ -32,7 +32,7 @@ PART = """*Part, name="My strip"
 ,
 *End Part
 """
-ASSEMBLY = """*BuiltProblem, name=BuiltProblem
+ASSEMBLY = """*Assembly, name=Assembly
 *Instance, name=A, part="My strip"
 *End Instance
 %s
@@ -50,7 +50,7 @@ A.Left, Corner
 _Top_S3, S3
 *Surface, name=Skin
 A.Body,
-*End BuiltProblem
+*End Assembly
 """
 STRIP = PART + ASSEMBLY % ""
 
@@ -64,7 +64,7 @@ def test_sets_and_surfaces_become_groups(tmp_path, spell):
     assert (mesh.points[select(mesh, on("Top"), 1), 1] == 1).all()
     assert mesh.points[dict(select_any(mesh, on("Corner")))[0]].tolist() == [[[2, 1]]]
     assert len(dict(select_any(mesh, on("Both")))[0]) == 3
-    assert "*SOLIDSECTION" in mesh.notes[0]
+    assert "*SOLID SECTION" in mesh.notes[0]
 
 
 @pytest.mark.parametrize("refine", [0, 2])
@@ -133,15 +133,15 @@ def test_included_files(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (STRIP.replace("CPS4R", "C3D6"), "line 9: the element type C3D6"),
-        (STRIP.replace("*End BuiltProblem", ""), "cut short"),
+        (STRIP.replace("CPS4R", "U1"), "line 9: the element type U1"),
+        (STRIP.replace("*End Assembly", ""), "cut short"),
         (STRIP.replace(" 6, 5\n", " 6\n"), "needs a label and 4 nodes"),
         (STRIP.replace("5, 1., 1.", "5, 1,0, 1,0"), "decimal points"),
         (STRIP.replace("6, 2., 1.", "5, 2., 1."), "defines node 5 twice"),
-        (STRIP.replace("1, 3, 1", "1, 99999999999, 1"), "a first label"),
+        (STRIP.replace("1, 3, 1", "3, 1, 1"), "count upwards"),
         (STRIP.replace("A.Left", "A.Right"), "no nset 'Right'"),
         (STRIP.replace("S3\n*S", "S5\n*S"), "face S5"),
-        (STRIP.replace("*Node\n1, 0", "*Node, system=C\n1, 0"), "Cartesian"),
+        (STRIP.replace("*Node\n1, 0", "*Node, system=X\n1, 0"), "R, C or S"),
         (STRIP + "*Ngen\n1, 6", "NGEN.*not supported"),
         (PART + ASSEMBLY % '*Instance, name=B, part="My strip"\n2.\n*End Instance', "touch"),
         ("*Include, input=a.inp", "includes itself"),

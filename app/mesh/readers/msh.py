@@ -1,22 +1,25 @@
-"""Reading gmsh's .msh files: formats 2.2 and 4.1, as text or binary.
+"""gmsh's .msh files: reading formats 2.2 and 4.1, as text or binary, and writing one.
 
 gmsh's own reader is not used. It runs a file that is not a mesh as a script, can crash on a
 damaged one, and in format 2.2 merges groups whose elements share an elementary tag.
 """
 
+import itertools
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from app.mesh.data import Block, Indices, RawGroup, RawMesh
-from app.mesh.reference import block_from_file
-from app.mesh.spec import Array
-from app.mesh.text import decode, label_indices
-from app.mesh.topology import label_rows
+from app.mesh.data import Block, Indices, MeshData, RawGroup, RawMesh, joined
+from app.mesh.reference import LAYOUTS, block_from_file, part_type
+from app.mesh.spec import Array, MeshSpec
+from app.mesh.text import damage_reported, decode, label_indices, read_bytes
+from app.mesh.topology import entity_nodes, find_groups, label_rows
 from app.support.errors import InputError
 
 # gmsh's element types: the cell, and its number of nodes.
@@ -31,22 +34,35 @@ _TYPES = {
     10: ("quadrilateral", 9),
     4: ("tetrahedron", 4),
     11: ("tetrahedron", 10),
+    7: ("pyramid", 5),
+    19: ("pyramid", 13),
+    14: ("pyramid", 14),
+    6: ("prism", 6),
+    18: ("prism", 15),
+    13: ("prism", 18),
     5: ("hexahedron", 8),
     17: ("hexahedron", 20),
     12: ("hexahedron", 27),
 }
-_CENTRES = {
-    "point": "",
-    "interval": "01",
-    "triangle": "01 12 20",
-    "quadrilateral": "01 12 23 30 0123",
-    "tetrahedron": "01 12 02 03 23 13",
-    "hexahedron": "01 03 04 12 15 23 26 37 45 47 56 67 0123 0145 0347 1256 2367 4567 01234567",
+_LAYOUTS = LAYOUTS | {
+    "tetrahedron": "0 1 2 3 01 12 02 03 23 13",
+    "pyramid": "0 1 2 3 4 01 03 04 12 14 23 24 34 0123",
+    "prism": "0 1 2 3 4 5 01 02 03 12 14 25 34 35 45 0134 0235 1245",
+    "hexahedron": "0 1 2 3 4 5 6 7 01 03 04 12 15 23 26 37 45 47 56 67 "
+    "0123 0145 0347 1256 2367 4567 01234567",
 }
-_PRISMS_AND_PYRAMIDS = (6, 7, 13, 14, 18, 19)
+#: A section of our own, which gmsh skips: the groups that are node sets or surfaces.
+_KINDS = "GroupKinds"
 
-#: Elements of one gmsh type: that type, their node tags (e, k), and their physical groups.
-type _Elements = tuple[int, Indices, list[int]]
+
+@dataclass(frozen=True)
+class _Elements:
+    """Elements of gmsh's type `kind`, with node tags (e, k), on the geometric entity `entity`."""
+
+    kind: int
+    nodes: Indices
+    physicals: list[int]
+    entity: int = 0
 
 
 @dataclass
@@ -100,34 +116,81 @@ class _File:
         return int(count), self.numbers(body)
 
 
-def read_msh(data: bytes) -> RawMesh:
+def read_msh(spec: MeshSpec) -> RawMesh:
     """The contents of a .msh file."""
-    try:
+    return parse_msh(read_bytes(spec.file))
+
+
+def parse_msh(data: bytes, curved: list[tuple[int, int]] | None = None) -> RawMesh:
+    """The mesh in a file's `data`. `curved` lists entities of its geometry by dimension and tag."""
+    with damage_reported("Save it again from gmsh."):
         version, file = _open(data)
         read = _read_format_2 if version.startswith(b"2") else _read_format_4
         tags, points, elements = read(file)
         names = _names(file.sections.get("PhysicalNames", b"0"))
-    except InputError:
-        raise
-    except (ValueError, IndexError, OverflowError) as error:
-        raise InputError(f"it is damaged: {str(error)[:100]}. Save it again from gmsh.") from error
+        kinds: dict[tuple[int, int], Any] = _names(file.sections.get(_KINDS, b"0"))
     blocks = []
-    members = defaultdict(list)
-    all_nodes = label_indices(tags, [nodes for _, nodes, _ in elements], "node")
-    for (kind, _, physicals), nodes in zip(elements, all_nodes, strict=True):
-        cell_type = _TYPES[kind][0]
-        blocks.append(block_from_file(cell_type, nodes, _CENTRES[cell_type].split()))
-        for number in physicals:
-            members[blocks[-1].dimension, number].append(blocks[-1])
-    groups = [RawGroup(names.get(key), key[1], members[key]) for key in sorted(members)]
-    return RawMesh(points, _without_copies(blocks, elements), groups, [])
+    members, on_entity = defaultdict(list), defaultdict(list)
+    all_nodes = label_indices(tags, [each.nodes for each in elements], "node")
+    for each, nodes in zip(elements, all_nodes, strict=True):
+        cell_type = _TYPES[each.kind][0]
+        blocks.append(block := block_from_file(cell_type, nodes, _LAYOUTS[cell_type]))
+        on_entity[block.dimension, each.entity].append(block)
+        for number in each.physicals:
+            members[block.dimension, number].append(block)
+    groups = [
+        RawGroup(names.get(key), key[1], members[key], kinds.get(key, "elset"))
+        for key in sorted(members)
+    ]
+    raw = RawMesh(points, _without_copies(blocks, elements), groups)
+    if curved is None:
+        return raw
+    return replace(raw, curved=[RawGroup(None, tag, on_entity[k, tag]) for k, tag in curved])
+
+
+def write_msh(mesh: MeshData, path: Path) -> None:
+    """Save a mesh with its groups as text of format 2.2, so that it is read back the same."""
+    groups = [group for group in mesh.groups if len(group.entities)]
+    spare = itertools.count(1 + max((group.number or 0 for group in groups), default=0))
+    tags = [next(spare) if group.number is None else group.number for group in groups]
+    names = [
+        f'{g.dimension} {tag} "{g.name}"' for g, tag in zip(groups, tags, strict=True) if g.name
+    ]
+    kinds = [f"{g.dimension} {tag} {g.kind}" for g, tag in zip(groups, tags, strict=True)]
+    found = find_groups(mesh, groups)
+    grouped = joined(
+        [at for g, at in zip(groups, found, strict=True) if g.dimension == mesh.dimension]
+    )
+    runs = [(mesh.dimension, 0, np.setdiff1d(np.arange(len(mesh.cells)), grouped))]
+    runs += [(g.dimension, tag, at) for g, tag, at in zip(groups, tags, found, strict=True)]
+    elements = [line for run in runs for line in _element_lines(mesh, *run)]
+    points = np.pad(mesh.points, [(0, 0), (0, 3 - mesh.dimension)]).tolist()
+    sections = {
+        "PhysicalNames": names,
+        "Nodes": [f"{tag} {x!r} {y!r} {z!r}" for tag, (x, y, z) in enumerate(points, 1)],
+        "Elements": [f"{tag} {line}" for tag, line in enumerate(elements, 1)],
+        _KINDS: kinds,
+    }
+    with path.open("w", encoding="utf-8") as file:
+        file.write("$MeshFormat\n2.2 0 8\n$EndMeshFormat\n")
+        for name, lines in sections.items():
+            file.write("\n".join([f"${name}", str(len(lines)), *lines, f"$End{name}\n"]))
+
+
+def _element_lines(mesh: MeshData, dimension: int, tag: int, index: Indices) -> list[str]:
+    """The entities at `index` among the cells' parts, as elements of the physical group `tag`."""
+    cell_type, nodes = part_type(mesh.cell_type, dimension), entity_nodes(mesh, dimension, index)
+    kind = next(kind for kind, shape in _TYPES.items() if shape == (cell_type, nodes.shape[1]))
+    columns = block_from_file(cell_type, np.arange(nodes.shape[1])[None], _LAYOUTS[cell_type])
+    rows = (nodes[:, np.argsort(columns.nodes[0])] + 1).tolist()
+    return [f"{kind} 2 {tag} {tag + 1} {' '.join(map(str, row))}" for row in rows]
 
 
 def _without_copies(blocks: list[Block], elements: list[_Elements]) -> list[Block]:
     """Format 2.2 lists an element again for each further group that it is in: drop those."""
     kept = []
-    for kind in {kind for kind, _, _ in elements}:
-        own = [at for at, entry in enumerate(elements) if entry[0] == kind]
+    for kind in {each.kind for each in elements}:
+        own = [at for at, each in enumerate(elements) if each.kind == kind]
         nodes = np.concatenate([blocks[at].nodes for at in own])
         source = np.repeat(own, [len(blocks[at].nodes) for at in own])
         labels, first = label_rows(nodes)
@@ -157,7 +220,7 @@ def _open(data: bytes) -> tuple[bytes, _File]:
     if "PartitionedEntities" in sections:
         raise InputError("it is partitioned. Save it whole: it is shared among ranks when read.")
     for name in ("Nodes", "Elements"):
-        if name not in sections:
+        if not {name, f"Parametric{name}"} & sections.keys():
             raise InputError(f"it has no ${name}. Mesh the geometry, and save it again.")
     byte_order = None if binary == b"0" else ">" if one.startswith(b"\0") else "<"
     return version, _File(sections, byte_order, f"u{int(size)}")
@@ -187,12 +250,10 @@ def _names(body: bytes) -> dict[tuple[int, int], str]:
 
 
 def _node_count(kind: int) -> int:
-    if kind in _PRISMS_AND_PYRAMIDS:
-        raise InputError("it has prisms or pyramids. Mesh it with tetrahedra, or hexahedra alone.")
     if kind not in _TYPES:
         raise InputError(
             f"it has elements of gmsh's type {kind}. Only lines, triangles, quadrilaterals, "
-            "tetrahedra and hexahedra of first or second order are supported."
+            "tetrahedra, pyramids, prisms and hexahedra of first or second order are supported."
         )
     return _TYPES[kind][1]
 
@@ -214,7 +275,7 @@ def _read_format_4(file: _File) -> tuple[Indices, Array, list[_Elements]]:
         count, width = numbers.one(file.size), 1 + _node_count(kind)
         nodes = numbers.take(file.size, count * width).reshape(count, width)[:, 1:]
         if count:
-            elements.append((kind, nodes, physicals.get((dimension, entity), [])))
+            elements.append(_Elements(kind, nodes, physicals.get((dimension, entity), []), entity))
     numbers.finish()
     return np.concatenate(tags), np.concatenate(points), elements
 
@@ -237,8 +298,12 @@ def _entity_groups(file: _File) -> dict[tuple[int, int], list[int]]:
 
 
 def _read_format_2(file: _File) -> tuple[Indices, Array, list[_Elements]]:
-    count, numbers = file.counted("Nodes")
-    if isinstance(numbers.source, bytes):
+    parametric = "Nodes" not in file.sections
+    count, numbers = file.counted("ParametricNodes" if parametric else "Nodes")
+    if parametric:
+        table = np.array([_parametric_node(numbers) for _ in range(count)]).reshape(count, 4)
+        tags, points = table[:, 0], table[:, 1:]
+    elif isinstance(numbers.source, bytes):
         record = np.dtype(f"{numbers.byte_order}i4, {numbers.byte_order}3f8")
         records = np.frombuffer(numbers.source, record, count)
         tags, points = records["f0"], records["f1"]
@@ -251,10 +316,18 @@ def _read_format_2(file: _File) -> tuple[Indices, Array, list[_Elements]]:
     for kind, physical, nodes in _elements_2(file):
         rows[kind, abs(physical)].append(nodes)
     elements = [
-        (kind, np.array(nodes), [physical] if physical else [])
+        _Elements(kind, np.array(nodes), [physical] if physical else [])
         for (kind, physical), nodes in rows.items()
     ]
     return _whole(tags), points.astype(float), elements
+
+
+def _parametric_node(numbers: _Numbers) -> list[float]:
+    """A tag and coordinates. A node on a curve or a surface has its place on that after them."""
+    node = [numbers.one("i4"), *numbers.take("f8", 3)]
+    dimension, _ = numbers.take("i4", 2).tolist()
+    numbers.take("f8", dimension % 3)
+    return node
 
 
 def _elements_2(file: _File) -> Iterator[tuple[int, int, list[int]]]:

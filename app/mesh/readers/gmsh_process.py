@@ -1,43 +1,71 @@
-"""Meshing a .geo script with gmsh, in a process of its own."""
+"""Running gmsh on a script, in a process of its own: to mesh it, or to find points on it."""
 
 import json
 import os
 import subprocess
 import sys
 import tempfile
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from app.mesh.data import MAX_CELLS, RawMesh, check_cell_count
-from app.mesh.geo_script import Sources, write_copies
-from app.mesh.msh import read_msh
-from app.mesh.spec import MeshSpec
+from app.mesh.data import MAX_CELLS, Group, RawMesh, check_cell_count
+from app.mesh.readers.msh import parse_msh
+from app.mesh.spec import Array, MeshSpec
 from app.mesh.topology import distinct
 from app.support.errors import InputError, RunError
 from app.support.memory import available_bytes
 
 
-def mesh_script(spec: MeshSpec, sources: Sources) -> tuple[RawMesh, bool]:
-    """The script's mesh, and whether it has a geometry, onto which it was then refined."""
+@dataclass(frozen=True)
+class Staged:
+    """What was written for gmsh: the user's file for each of ours, the script to run first."""
+
+    originals: dict[Path, Path]
+    notes: list[str] = field(default_factory=list)
+
+
+#: Writes the script for a mesh into an empty folder.
+type Stage = Callable[[MeshSpec, Path], Staged]
+
+
+def mesh_script(stage: Stage, spec: MeshSpec) -> RawMesh:
+    """The script's mesh. If it has a geometry, it is refined and curved onto that."""
+    job = {"task": "mesh", "order": spec.order, "refine": spec.refine, "limit": MAX_CELLS}
+    with _done(stage, spec, job) as (folder, reply):
+        raw = parse_msh((folder / "mesh.msh").read_bytes(), reply["curved"])
+    warnings = list(dict.fromkeys(reply["warnings"]))[:3]
+    raw = replace(raw, notes=reply["notes"] + [f"gmsh warns: {text}" for text in warnings])
+    return raw if reply["save_all"] else _only_grouped_cells(raw)
+
+
+def project(stage: Stage, spec: MeshSpec, wanted: list[tuple[Group, Array]]) -> list[Array]:
+    """The nearest points on the script's curves and surfaces with the groups' numbers."""
+    listed = [(group.dimension, group.number, points.tolist()) for group, points in wanted]
+    with _done(stage, spec, {"task": "project", "points": listed}) as (_, reply):
+        return [np.array(points) for points in reply["points"]]
+
+
+@contextmanager
+def _done(stage: Stage, spec: MeshSpec, job: dict[str, Any]) -> Iterator[tuple[Path, Any]]:
+    """The folder in which the worker has done the `job`, and its reply."""
     if find_spec("gmsh") is None:
-        raise RunError("Meshing a .geo file needs gmsh. Install it with `pip install gmsh`.")
+        raise RunError(f"Meshing {spec.file} needs gmsh. Install it with `pip install gmsh`.")
     with tempfile.TemporaryDirectory(prefix="icered-mesh-") as name:
         folder = Path(name)
-        originals = write_copies(sources, spec.parameters, folder)
-        job = {"script": str(next(iter(originals))), "order": spec.order, "refine": spec.refine}
-        (folder / "job.json").write_text(json.dumps(job | {"limit": MAX_CELLS}))
-        reply = _run_worker(folder, spec.file.parent, originals)
+        staged = stage(spec, folder)
+        job |= {"script": str(next(iter(staged.originals))), "size": spec.size, "scale": spec.scale}
+        (folder / "job.json").write_text(json.dumps(job))
+        reply = _run_worker(folder, spec.file.parent, staged.originals)
         check_cell_count(reply.get("cells", 0))
         if "error" in reply:
             raise InputError(f"gmsh cannot mesh it: {reply['error'].rstrip('.')}.")
-        raw = read_msh((folder / "mesh.msh").read_bytes())
-    warnings = list(dict.fromkeys(reply["warnings"]))[:3]
-    raw = replace(raw, notes=reply["notes"] + [f"gmsh warns: {text}" for text in warnings])
-    return raw if reply["save_all"] else _only_grouped_cells(raw), not reply["discrete"]
+        yield folder, reply | {"notes": staged.notes + reply.get("notes", [])}
 
 
 def _run_worker(folder: Path, home: Path, originals: dict[Path, Path]) -> dict[str, Any]:
@@ -49,7 +77,7 @@ def _run_worker(folder: Path, home: Path, originals: dict[Path, Path]) -> dict[s
     log = folder / "log"
     with log.open("wb") as output:
         process = subprocess.Popen(
-            [sys.executable, "-P", worker, folder],
+            [Path(sys.executable).absolute(), "-P", worker, folder],
             cwd=home,
             env=environment,
             stdin=subprocess.DEVNULL,
@@ -82,7 +110,7 @@ def _watch(process: subprocess.Popen[bytes]) -> None:
             if psutil.Process(process.pid).memory_info().rss > limit:
                 raise InputError(
                     f"gmsh was stopped when it had taken {limit / 1e9:.1f} GB of memory. Use "
-                    "larger cells, or mesh the script yourself and give the .msh file."
+                    "larger cells, or mesh it yourself and give the .msh file."
                 ) from None
 
 
@@ -93,7 +121,7 @@ def _no_reply(status: int, log: str) -> Exception:
             f"gmsh cannot be loaded: {last}. `make setup` names the libraries it needs."
         )
     return InputError(
-        f"gmsh ended with status {status} before it had a mesh. {last} Open the script in gmsh "
+        f"gmsh ended with status {status} before it had a mesh. {last} Open the file in gmsh "
         "to find the cause."
     )
 

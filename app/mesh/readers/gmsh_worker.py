@@ -1,7 +1,7 @@
-"""Mesh a .geo script. A program of its own: ``python gmsh_worker.py FOLDER``.
+"""Run a .geo script. A program of its own: ``python gmsh_worker.py FOLDER``.
 
-FOLDER holds ``job.json``, and gets ``mesh.msh`` and ``reply.json``. In a separate process, gmsh
-can neither crash the run, print into its output, take its signals nor disturb a user's own
+FOLDER holds ``job.json``, and gets ``reply.json`` and any ``mesh.msh``. In a separate process,
+gmsh can neither crash the run, print into its output, take its signals nor disturb a user's own
 gmsh session.
 """
 
@@ -15,6 +15,7 @@ import gmsh
 import numpy as np
 
 _LARGE = 1e22  # gmsh's "no size given".
+_WORDS = ("point", "curve", "surface", "volume")
 
 
 class TooLarge(Exception):
@@ -29,7 +30,7 @@ def main(folder: Path) -> None:
     gmsh.option.setNumber("General.NoPopup", 1)
     gmsh.logger.start()
     try:
-        reply = _mesh(job, folder / "mesh.msh")
+        reply = _mesh(job, folder / "mesh.msh") if job["task"] == "mesh" else _project(job)
     except TooLarge as excess:
         reply = {"cells": excess.args[0]}
     except Exception as error:  # gmsh raises nothing more specific.
@@ -41,26 +42,85 @@ def main(folder: Path) -> None:
     (folder / "reply.json").write_text(json.dumps(reply))
 
 
-def _mesh(job: dict[str, Any], output: Path) -> dict[str, Any]:
+def _open(job: dict[str, Any]) -> int:
+    """Run the script, and return the dimension of its model."""
     gmsh.open(job["script"])
     dimension = max((dimension for dimension, _ in gmsh.model.getEntities()), default=0)
     if dimension == 0:
         raise ValueError("it defines no curve, surface or volume")
+    _set({"General.NumThreads": 1, "Mesh.ElementOrder": 1, "Mesh.SecondOrderIncomplete": 0})
+    if job["size"]:
+        if _count(dimension):
+            raise ValueError("it has its mesh already, so mesh.size cannot act. Remove that key")
+        size = job["size"] / _scale(job) / gmsh.option.getNumber("Mesh.MeshSizeFactor")
+        least = min(size, gmsh.option.getNumber("Mesh.MeshSizeMin"))
+        _set({"Mesh.MeshSizeMax": size, "Mesh.MeshSizeMin": least})
+    return dimension
+
+
+def _scale(job: dict[str, Any]) -> float:
+    """From the geometry's lengths to the problem's."""
+    return float(job["scale"] * gmsh.option.getNumber("Mesh.ScalingFactor"))
+
+
+def _mesh(job: dict[str, Any], output: Path) -> dict[str, Any]:
+    dimension = _open(job)
     growth = 2.0 ** min(dimension * job["refine"], 500)
     entities = gmsh.model.getEntities(dimension)
     discrete = any(gmsh.model.getType(*entity).startswith("Discrete") for entity in entities)
-    _set({"General.NumThreads": 1, "Mesh.ElementOrder": 1, "Mesh.SecondOrderIncomplete": 0})
-    if not _count(dimension):
+    if not _count(dimension) or (not discrete and _unmeshed(dimension)):
         _generate(job, dimension, growth)
+        if missing := _unmeshed(dimension):
+            raise ValueError(f"its {_WORDS[dimension]} {missing[0]} got no cells")
     if _count(dimension) * growth > job["limit"]:
         raise TooLarge(_count(dimension) * growth)
-    notes = []
+    notes, curved = [], None
     if not discrete:
         notes = _refine_and_curve(dimension, job["refine"], job["order"])
+        curved = [
+            entity
+            for entity in gmsh.model.getEntities()
+            if 0 < entity[0] < dimension
+            and not gmsh.model.getType(*entity).startswith(("Line", "Plane", "Discrete"))
+        ]
     save_all = gmsh.option.getNumber("Mesh.SaveAll")
     _set({"Mesh.SaveAll": 1, "Mesh.Binary": 1, "Mesh.MshFileVersion": 4.1, "Mesh.Format": 1})
     gmsh.write(str(output))
-    return {"notes": notes, "discrete": discrete, "save_all": bool(save_all)}
+    return {"notes": notes, "curved": curved, "save_all": bool(save_all)}
+
+
+def _unmeshed(dimension: int) -> list[int]:
+    """The entities that are to be saved and have no cells, as one made after ``Mesh 2;``."""
+    grouped = [
+        tag
+        for group in gmsh.model.getPhysicalGroups(dimension)
+        for tag in gmsh.model.getEntitiesForPhysicalGroup(*group)
+    ]
+    tags = [tag for _, tag in gmsh.model.getEntities(dimension) if tag in grouped or not grouped]
+    if gmsh.option.getNumber("Mesh.CompoundClassify"):
+        return []  # A compound's cells then belong to none of its members.
+    hidden = gmsh.option.getNumber("Mesh.MeshOnlyVisible")
+    return [
+        tag
+        for tag in tags
+        if not _count(dimension, tag) and (not hidden or gmsh.model.getVisibility(dimension, tag))
+    ]
+
+
+def _project(job: dict[str, Any]) -> dict[str, Any]:
+    """The nearest points on entities. A plane mesh's points lack the constant coordinate."""
+    dimension = _open(job)
+    found = []
+    for k, tag, listed in job["points"]:
+        owner = gmsh.model.getAdjacencies(k, tag)[0]
+        entity = (2, owner[0]) if dimension == 2 and len(owner) else (-1, -1)
+        low, high = np.reshape(gmsh.model.getBoundingBox(*entity), (2, 3))
+        axes = np.sort(np.argsort(low - high)[:dimension])
+        points = np.tile((low + high) / 2, (len(listed), 1))
+        points[:, axes] = np.array(listed) / _scale(job)
+        nearest = gmsh.model.getClosestPoint(k, tag, points.ravel())[0].reshape(points.shape)
+        found.append((nearest[:, axes] * _scale(job)).tolist())
+    return {"points": found}
 
 
 def _set(options: dict[str, float]) -> None:
@@ -68,8 +128,8 @@ def _set(options: dict[str, float]) -> None:
         gmsh.option.setNumber(name, value)
 
 
-def _count(dimension: int) -> int:
-    return sum(len(tags) for tags in gmsh.model.mesh.getElements(dimension)[1])
+def _count(dimension: int, tag: int = -1) -> int:
+    return sum(len(tags) for tags in gmsh.model.mesh.getElements(dimension, tag)[1])
 
 
 def _generate(job: dict[str, Any], dimension: int, growth: float) -> None:
@@ -85,8 +145,7 @@ def _generate(job: dict[str, Any], dimension: int, growth: float) -> None:
         if cells > math.factorial(dimension) * job["limit"]:
             raise TooLarge(cells)
         gmsh.clear()
-        gmsh.open(job["script"])
-        _set({"Mesh.ElementOrder": 1})
+        _open(job)
     gmsh.model.mesh.generate(dimension)
 
 

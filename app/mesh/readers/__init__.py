@@ -1,0 +1,1 @@
+"""One file for each format of mesh file. `app.mesh.loading.READERS` is their table."""
