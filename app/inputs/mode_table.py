@@ -21,17 +21,27 @@ _WIDENED_ENTRIES = 2**20
 
 @dataclass(frozen=True, eq=False)
 class ModeTable:
-    """The matrix of modes, (points, terms), as read-only blocks of rows mapped from the cache."""
+    """A Gaussian field at fixed points.
 
-    points: int
+    Attributes:
+        mean: Shape (points,).
+        blocks: The matrix of modes, (points, terms), as read-only rows mapped from the cache.
+    """
+
     terms: int
+    mean: Array
     blocks: tuple[tuple[slice, Array], ...]
 
-    def gaussian(self, coefficients: Array) -> Array:
-        """From coefficients (n, terms) to the Gaussian field (n, points)."""
+    @property
+    def points(self) -> int:
+        """Their number."""
+        return len(self.mean)
+
+    def product(self, coefficients: Array) -> Array:
+        """From coefficients (n, terms) to the Gaussian field less its mean, (n, points)."""
         field = np.empty((len(coefficients), self.points))
         for rows, block in self.blocks:
-            field[:, rows] = coefficients @ block.astype(float, copy=False).T
+            np.matmul(coefficients, block.astype(float, copy=False).T, out=field[:, rows])
         return field
 
     def pull_back(self, derivatives: Any) -> Array:
@@ -49,20 +59,24 @@ class ModeTable:
 
 def tabulate(field: RandomField, coordinates: Array) -> ModeTable:
     """The field's modes at points (p, gdim), computed a block at a time if they are not cached."""
-    single = 8 * len(coordinates) * field.terms > DOUBLE_PRECISION_BYTES
+    terms = field.terms * len(field.sources)
+    single = 8 * len(coordinates) * terms > DOUBLE_PRECISION_BYTES
     kind = np.dtype(np.float32 if single else np.float64)
 
     def compute(rows: slice) -> dict[str, Array]:
-        _require_room(kind.itemsize * (len(coordinates) - rows.start) * field.terms)
-        return {"modes": field.modes(coordinates[rows]).astype(kind, copy=False)}
+        _require_room(kind.itemsize * (len(coordinates) - rows.start) * terms)
+        modes = field.modes(coordinates[rows]).astype(kind, copy=False)
+        return {"mean": field.mean(coordinates[rows]), "modes": modes}
 
-    blocks = []
-    for rows in row_chunks(len(coordinates), field.terms, _BLOCK_ENTRIES):
-        name = digest(field.expansion.name, field.scaled(coordinates[rows]), kind.name)
-        block = cached_arrays("modes", name, partial(compute, rows))["modes"]
-        for part in row_chunks(len(block), field.terms, _WIDENED_ENTRIES if single else block.size):
+    mean, blocks = np.empty(len(coordinates)), []
+    measured = len(field.kriging.values) if field.kriging else 0
+    for rows in row_chunks(len(coordinates), terms + measured, _BLOCK_ENTRIES):
+        name = digest(field.digest, field.scaled(coordinates[rows]), kind.name)
+        stored = cached_arrays("modes", name, partial(compute, rows))
+        mean[rows], block = stored["mean"], stored["modes"]
+        for part in row_chunks(len(block), terms, _WIDENED_ENTRIES if single else block.size):
             blocks.append((slice(rows.start + part.start, rows.start + part.stop), block[part]))
-    return ModeTable(len(coordinates), field.terms, tuple(blocks))
+    return ModeTable(terms, mean, tuple(blocks))
 
 
 def _require_room(size: int) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,12 +10,17 @@ from app.inputs import Marginal, RandomField, RandomInputs
 from app.inputs.marginal import POSITIVE_KINDS
 from app.mesh import MeshData
 from app.problem.distributions import Table
+from app.problem.fields import layer_cells
 from app.problem.spec import ProblemSpec
 from app.reliability.result import Doubt
 
 _LOW_SHARE = 0.8
 # Few things scatter more than a soil's permeability, or less than this unless they are dimensions.
 _LARGEST_CV, _LEAST_CV = 3.0, 1e-3
+# In standard deviations. Among a thousand sound measurements, one is so far out once in 150 times.
+_GREATEST_SURPRISE = 4.5
+# A field whose length is this many times its region's is all but one random variable.
+_LONGEST = 100
 
 
 def usage_notes(problem: ProblemSpec, responses: tuple[str, ...]) -> Iterator[str]:
@@ -49,7 +55,9 @@ def input_findings(
             notes += _distribution_notes(key, table, inputs.marginals[name])
     if mesh is not None and problem.model_spec is not None:
         for name, field in inputs.fields.items():
-            notes += field_notes(name, field, mesh, problem.model_spec.mesh.order)
+            layer = replace(mesh, cells=mesh.cells[layer_cells(mesh, problem.layers.get(name))])
+            notes += _field_notes(name, field, layer, problem.model_spec.mesh.order)
+            doubts += _measurement_doubts(problem, name, field)
     return doubts, notes
 
 
@@ -80,26 +88,70 @@ def _distribution_notes(key: str, table: Table, marginal: Marginal) -> Iterator[
             )
 
 
-def field_notes(name: str, field: RandomField, mesh: MeshData, order: int) -> Iterator[str]:
+def _measurement_doubts(problem: ProblemSpec, name: str, field: RandomField) -> Iterator[Doubt]:
+    """A value far from what the others predict makes the field swing wildly around it."""
+    if field.kriging is None or field.spec.measurements is None:
+        return
+    own = field.kriging.owners == field.index
+    surprises = np.abs(field.kriging.innovations * (field.kriging.noise < 1))[own]
+    if surprises.max() > _GREATEST_SURPRISE:
+        yield Doubt(
+            "suspect-input",
+            f"Line {field.spec.measurements.lines[surprises.argmax()]} of "
+            f"{problem.measurement_files[name].name} lies {surprises.max():.3g} standard "
+            f"deviations from what field {name} and the measurements before it predict. Check the "
+            "value, give it an `error`, or use a shorter `length` or a rougher kernel.",
+        )
+
+
+def _field_notes(name: str, field: RandomField, mesh: MeshData, order: int) -> Iterator[str]:
     """Notes on a field that its terms, its quadrature or the mesh do not resolve."""
-    truncation, share = field.spec.truncation, field.variance_share
-    if truncation.count(field.eigenvalues) is None:
+    spec, share = field.spec, field.variance_share
+    if field.kriging and spec.truncation.terms is None:
+        if share < spec.truncation.variance - 1e-3:
+            yield (
+                f"The {field.terms:,} terms of field {name} hold {share:.1%} of the variance that "
+                f"the measurements leave, not {spec.truncation.variance:.1%}. For more, give "
+                "`terms`."
+            )
+    elif spec.truncation.count(field.eigenvalues) is None:
         yield (
             f"Field {name} keeps {field.terms:,} terms, which hold {share:.4%} of its variance. "
             "The other eigenvalues were dropped: round-off made them zero or negative."
         )
-    if field.expansion.realised < share - 0.03:
+    if spec.measurements:
+        z, noise = spec.measurements.of_gaussian(field.marginal)
+        z, reach = z[noise < 1], 2 * np.sqrt(noise[noise < 1])
+        bends = np.log(field.marginal.derivative(z + reach) / field.marginal.derivative(z - reach))
+        if np.abs(bends).max(initial=0) > math.log(2):
+            yield (
+                f"Field {name} is far from normal over the range of its measurements' errors, so "
+                "near them its tails are only roughly right."
+            )
+    if field.expansion.realised < field.eigenvalues.sum() - 0.03:
         yield (
             f"The box of field {name} has too few points for its correlation length: between them, "
             f"the terms hold about {field.expansion.realised:.0%} of the variance, not "
-            f"{share:.0%}. Raise `points`."
+            f"{field.eigenvalues.sum():.0%}. Raise `points`."
         )
     elif share < _LOW_SHARE:
         yield (
             f"The {field.terms:,} terms of field {name} hold only {share:.0%} of its variance, "
             "which tends to make pf too low. `converge` shows by how much."
         )
-    widths = np.ptp(field.scaled(mesh.points)[mesh.vertices], axis=1)
+    if 0 < abs(spec.angle) < math.pi and round(spec.angle, 1) != spec.angle:
+        degrees = math.degrees(spec.angle)
+        yield (
+            f"Field {name} is turned by {spec.angle:g} degrees. If radians were meant, write "
+            f"angle = {degrees:.4g}."
+        )
+    corners = field.scaled(mesh.points)[mesh.vertices]
+    if np.ptp(corners, axis=(0, 1)).max() < 1 / _LONGEST:
+        yield (
+            f"Field {name} is nearly the same everywhere: its `length` is over {_LONGEST} times "
+            "the size of its region. Check the unit."
+        )
+    widths = np.ptp(corners, axis=1)
     sizes = widths.prod(axis=1)
     if sizes[widths.max(axis=1) > order * (1 + 1e-6)].sum() > 0.25 * sizes.sum():
         yield (

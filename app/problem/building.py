@@ -2,24 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from app.fem.spec import ModelSpec
-from app.inputs import RandomInputs
-from app.inputs.field import expand_field
-from app.inputs.mode_table import tabulate
-from app.mesh import MeshData, load_mesh
+from app.mesh import load_mesh
 from app.problem.admissibility import range_findings
-from app.problem.advice import field_notes, usage_notes
+from app.problem.advice import input_findings, usage_notes
 from app.problem.axes import check_axes
 from app.problem.built import BuiltProblem
+from app.problem.fields import expand_inputs
 from app.problem.names import check_names, read_g
-from app.problem.random_tables import require_dimension
-from app.problem.region import mesh_region
-from app.support.errors import InputError, RunError, blame
+from app.support.errors import RunError, blame
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -44,13 +37,10 @@ def assemble_model(
     document = problem.document | {"responses": dict.fromkeys(model.response_names)}
     check_names(document)
     g = read_g(document)
-    inputs = _expand(problem, mesh if fields_spec is spec else load_mesh(fields_spec.mesh))
+    inputs = expand_inputs(problem, mesh if fields_spec is spec else load_mesh(fields_spec.mesh))
     warnings, notes = range_findings(spec, mesh, inputs)
-    tables = {}
-    for name, field in inputs.fields.items():
-        notes += field_notes(name, field, mesh, spec.mesh.order)
-        with blame(key=f"fields.{name}"):
-            tables[name] = tabulate(field, model.field_points[name])
+    doubts, remarks = input_findings(problem, inputs, mesh)
+    warnings, notes = warnings + doubts, notes + remarks
     usage = usage_notes(problem, model.response_names)
     return BuiltProblem(
         problem=problem,
@@ -60,22 +50,9 @@ def assemble_model(
         warnings=warnings,
         mesh=mesh,
         model=model,
-        tables=tables,
+        input_map=inputs.at({name: model.field_points[name] for name in inputs.fields}),
         comm=comm,
     )
-
-
-def _expand(problem: "Problem", mesh: MeshData) -> RandomInputs:
-    region, fields = mesh_region(mesh), {}
-    for name, spec in problem.fields.items():
-        with blame(key=f"fields.{name}"):
-            widths = (region.upper - region.lower) / spec.length
-            if not np.all((widths > 1e-30) & (widths < 1e6)):
-                raise InputError("its length is out of all proportion to the mesh. Check the unit.")
-            fields[name] = expand_field(spec, region)
-    inputs = replace(problem.variables, fields=fields)
-    require_dimension(inputs)
-    return inputs
 
 
 @contextmanager

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from app.inputs import RandomInputs
+from app.inputs import InputMap, RandomInputs
 from app.inputs.kernels import row_chunks
-from app.inputs.mode_table import ModeTable, tabulate
 from app.mesh.spec import Array
 from app.problem.formula import Formula
 from app.reliability.limit_state import LimitState
@@ -33,7 +32,7 @@ class BuiltProblem:
 
     Attributes:
         warnings: Reasons to doubt any estimate, known before sampling.
-        tables: Each field's modes at the points where this rank's model needs it.
+        input_map: To the fields at the points where this rank's model needs them.
     """
 
     problem: "Problem"
@@ -43,7 +42,7 @@ class BuiltProblem:
     warnings: list[Doubt] = field(default_factory=list)
     mesh: "MeshData | None" = None
     model: "Model | None" = None
-    tables: Mapping[str, ModeTable] = field(default_factory=dict)
+    input_map: InputMap
     comm: "MPI.Comm | None" = None
 
     @property
@@ -66,10 +65,14 @@ class BuiltProblem:
                 "variables",
                 self.problem.path,
             )
+        if not isinstance(self.g, Formula):
+            return self.g.limit_state(self.inputs)
         return LimitState(self.dimension, lambda points: self.outputs(points)[:, 0], self.gradient)
 
     def outputs(self, points: Array) -> Array:
         """From points (n, d) to g and the responses, (n, 1 + m); NaN where a solve failed."""
+        if not isinstance(self.g, Formula):
+            return self.limit_state.value(points)
         return self._in_chunks(self._outputs, points, 1 + len(self.response_names))
 
     def gradient(self, points: Array) -> Array:
@@ -81,12 +84,11 @@ class BuiltProblem:
         if self.model is None or self.mesh is None:
             return {}
         points = np.asarray(point, dtype=float).reshape(1, self.dimension)
-        tables = {
-            name: tabulate(each, self.mesh.points) for name, each in self.inputs.fields.items()
+        at_nodes = self.inputs.at(dict.fromkeys(self.inputs.fields, self.mesh.points))
+        nodal = {
+            name: each[0] for name, each in at_nodes.values(points, self.inputs.fields).items()
         }
-        at_nodes = self._field_values(self._gaussians(points, tables))
-        nodal = {name: values[0] for name, values in at_nodes.items()}
-        inputs = self._model_inputs(points, self._gaussians(points, self.tables))
+        inputs = self.input_map.values(points)
         return nodal | self.model.state(inputs, nodal)
 
     def close(self) -> None:
@@ -97,7 +99,7 @@ class BuiltProblem:
     @cached_property
     def _row_width(self) -> int:
         """The values that one sample takes: the same on all ranks, so that their chunks match."""
-        points = np.array([float(sum(table.points for table in self.tables.values()))])
+        points = np.array([float(sum(table.points for table in self.input_map.tables.values()))])
         return self.dimension + int(self._summed(points)[0])
 
     def _in_chunks(self, function: Callable[[Array], Array], points: Array, width: int) -> Array:
@@ -110,28 +112,17 @@ class BuiltProblem:
         return result
 
     def _summed(self, local: Array) -> Array:
-        if self.comm is None or self.comm.size == 1 or not self.tables:
+        if self.comm is None or self.comm.size == 1 or not self.inputs.fields:
             return local
         total = np.empty_like(local)
         self.comm.Allreduce(local, total)
         return total
 
-    def _gaussians(self, points: Array, tables: Mapping[str, ModeTable]) -> dict[str, Array]:
-        slices = self.inputs.slices
-        return {name: table.gaussian(points[:, slices[name]]) for name, table in tables.items()}
-
-    def _field_values(self, gaussians: Mapping[str, Array]) -> dict[str, Array]:
-        fields = self.inputs.fields
-        return {name: fields[name].marginal.from_normal(z) for name, z in gaussians.items()}
-
-    def _model_inputs(self, points: Array, gaussians: Mapping[str, Array]) -> dict[str, Array]:
-        return self.inputs.variable_values(points) | self._field_values(gaussians)
-
     def _named(self, responses: Array) -> dict[str, Array]:
         return dict(zip(self.response_names, responses.T, strict=True))
 
     def _outputs(self, points: Array) -> Array:
-        inputs = self._model_inputs(points, self._gaussians(points, self.tables))
+        inputs = self.input_map.values(points)
         responses = np.empty((len(points), len(self.response_names)))
         if self.model is not None:
             responses[:] = self.model.responses(inputs)
@@ -139,8 +130,7 @@ class BuiltProblem:
         return np.column_stack([np.where(np.isnan(responses).any(axis=1), np.nan, g), responses])
 
     def _gradient(self, points: Array) -> Array:
-        gaussians = self._gaussians(points, self.tables)
-        inputs = self._model_inputs(points, gaussians)
+        inputs = self.input_map.values(points)
         responses = np.empty((len(points), 0))
         derivatives: dict[str, Array] = {}
         # With one response in g, the chain rule can wait, and serve the whole batch at once.
@@ -155,12 +145,8 @@ class BuiltProblem:
         total = derivatives | {
             name: part + derivatives.get(name, 0.0) for name, part in direct.items()
         }
-        gradient = self.inputs.pull_back(points, total)
-        for name, table in self.tables.items():
-            by_gaussian = total[name] * self.inputs.fields[name].marginal.derivative(
-                gaussians[name]
-            )
-            gradient[:, self.inputs.slices[name]] = self._summed(table.pull_back(by_gaussian))
+        gradient = self.input_map.pull_back(points, total, self.inputs.variables)
+        gradient += self._summed(self.input_map.pull_back(points, total, self.inputs.fields))
         gradient[np.isnan(responses).any(axis=1)] = np.nan
         return gradient
 

@@ -1,44 +1,167 @@
-"""Expanding a problem's fields on its mesh."""
+"""Placing a problem's fields on its mesh: their layers, their measurements, their expansions."""
 
 import itertools
+import re
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
-from numpy.typing import NDArray
 
-from app.inputs import RandomInputs
-from app.inputs.expansion.voxels import Rule
-from app.inputs.field import Region, expand_field
-from app.mesh import MeshData
+from app.inputs import RandomField, RandomInputs
+from app.inputs.field import FieldSpec, Region, expand_fields
+from app.inputs.nataf import fit_copula
+from app.inputs.patches import Rule
+from app.mesh import MeshData, locate, select_any, select_cells
+from app.mesh.data import Indices, format_point
 from app.mesh.mapping import determinants, map_points
-from app.mesh.spec import Array
-from app.problem.random_tables import require_dimension
+from app.mesh.points import containing
+from app.mesh.spec import Array, Place
+from app.problem.formula import COORDINATES, Formula
+from app.problem.model_schema import read_place
+from app.problem.random_tables import as_tuple, require_dimension
 from app.problem.spec import ProblemSpec
 from app.support.cache import digest
 from app.support.errors import InputError, blame
 
 _SIMPLICES = ("triangle", "tetrahedron")
+# A measurement is looked for in this many of the nearest cells, before all are searched.
+_NEAREST_CELLS = 20
 
 
 def expand_inputs(problem: ProblemSpec, mesh: MeshData) -> RandomInputs:
     """All of the problem's inputs, with its fields expanded on `mesh`."""
-    region, fields = mesh_region(mesh), {}
-    for name, spec in problem.fields.items():
-        with blame(key=f"fields.{name}"):
-            widths = (region.upper - region.lower) / spec.length
-            if not np.all((widths > 1e-30) & (widths < 1e6)):
-                raise InputError("its length is out of all proportion to the mesh. Check the unit.")
-            fields[name] = expand_field(spec, region)
-    inputs = replace(problem.variables, fields=fields)
+    layers = {name: layer_cells(mesh, problem.layers.get(name)) for name in problem.fields}
+    for name in problem.layers:
+        _check_uses(problem, name, mesh, layers[name])
+    fields: dict[str, RandomField] = {}
+    for group in _groups(problem):
+        specs = {name: _on_mesh(problem, name, mesh, layers[name]) for name in group}
+        marginals = {name: spec.marginal for name, spec in specs.items()}
+        copula = fit_copula(marginals, problem.variables.correlations)
+        cells = mesh.cells[reduce(np.union1d, (layers[name] for name in group))]
+        with blame(key=f"fields.{group[0]}"):
+            region = _region(specs[group[0]], replace(mesh, cells=cells))
+            fields |= expand_fields(specs, copula.factor if copula.names else np.eye(1), region)
+    inputs = replace(problem.variables, fields={name: fields[name] for name in problem.fields})
     require_dimension(inputs)
     return inputs
 
 
-def mesh_region(mesh: MeshData) -> Region:
-    """The region that the mesh covers."""
+def layer_cells(mesh: MeshData, layer: Place | None) -> Indices:
+    """The cells that lie in a field's layer, wholly or in part; all cells if it has none."""
+    if layer is None or layer.where is None:
+        return select_cells(mesh, layer or Place(key="fields"))
+    cuts = np.full(mesh.dimension, 3)
+    points = map_points(mesh, _midpoints(cuts, is_simplex=mesh.cell_type in _SIMPLICES))
+    coordinates = dict(zip(COORDINATES, points.reshape(-1, mesh.dimension).T, strict=False))
+    inside = layer.where.holds(coordinates, 0.0).reshape(len(mesh.cells), -1).any(axis=1)
+    return np.flatnonzero(inside) if inside.any() else select_cells(mesh, layer)
+
+
+def _groups(problem: ProblemSpec) -> list[tuple[str, ...]]:
+    """The fields that are tied to each other by correlations, in the file's order."""
+    tied = {name: {name} for name in problem.fields}
+    for first, second in (each.between for each in problem.variables.correlations):
+        if first in tied:
+            joined = tied[first] | tied[second]
+            tied |= dict.fromkeys(joined, joined)
+    return [
+        *dict.fromkeys(tuple(name for name in tied if name in group) for group in tied.values())
+    ]
+
+
+def _on_mesh(problem: ProblemSpec, name: str, mesh: MeshData, cells: Indices) -> FieldSpec:
+    """The field's table, with its measurements' points checked against the mesh and its layer."""
+    spec, data = problem.fields[name], problem.fields[name].measurements
+    if data is None:
+        return spec
+    from scipy.spatial import KDTree
+
+    with blame(file=problem.measurement_files[name]):
+        if data.points.shape[1] < mesh.dimension:
+            axis = COORDINATES[data.points.shape[1]]
+            raise InputError(f"has no column {axis}, but the mesh is {mesh.dimension}D. Add it.")
+        points = data.points[:, : mesh.dimension]
+        tree = KDTree(mesh.points[mesh.vertices[cells]].mean(axis=1))
+        nearest = tree.query(points, range(1, min(_NEAREST_CELLS, len(cells)) + 1))[1]
+        for line, point, near in zip(
+            data.lines, data.points, cells[nearest % len(cells)], strict=True
+        ):
+            around = replace(mesh, cells=mesh.cells[near])
+            is_flat = not point[mesh.dimension :].any()
+            if is_flat and len(containing(around, point[: mesh.dimension])[0]):
+                continue
+            if not np.isin(locate(mesh, point, f"line {line}")[0], cells).any():
+                raise InputError(
+                    f"the point {format_point(point)} lies outside the layer of field {name}. Give "
+                    "each layer a file with its own measurements.",
+                    f"line {line}",
+                )
+    return replace(spec, measurements=replace(data, points=points))
+
+
+def _check_uses(problem: ProblemSpec, name: str, mesh: MeshData, cells: Indices) -> None:
+    """Refuse a formula that reads a field outside its layer, where it has lost its variance."""
+    in_layer = np.zeros(len(mesh.points), dtype=bool)
+    in_layer[mesh.vertices[cells]] = True
+    for key, formula in problem.formulas.items():
+        if name not in formula.names:
+            continue
+        for points in _points_outside(problem, key, mesh, cells, in_layer):
+            if len(found := points[_depends_on(problem, formula, name, points)]):
+                raise InputError(
+                    f"uses the field {name} at {format_point(found[0])}, outside the layer that "
+                    f"{problem.layers[name].key} keeps it to. Give it the same place.",
+                    key,
+                )
+
+
+def _points_outside(
+    problem: ProblemSpec, key: str, mesh: MeshData, cells: Indices, in_layer: np.ndarray
+) -> Iterator[Array]:
+    """Points (p, gdim) where the formula at `key` applies, and that are not in these cells."""
+    part, entry = re.findall(r"[^.\[\]]+", key)[:2]
+    tables = problem.document[part]
+    table = tables[int(entry)] if isinstance(tables, list) else tables.get(entry)
+    table = table if isinstance(table, dict) else {}
+    if "at" in table:
+        if not np.isin(locate(mesh, as_tuple(table["at"]), key)[0], cells).any():
+            yield np.array([as_tuple(table["at"])])
+        return
+    place = read_place(table, key, problem.document, {})
+    if place.where is None:
+        entities = [rows for _, rows in select_any(mesh, place)]
+    else:  # A place may be too thin to hold a vertex, so each cell's centre is tried.
+        centres = dict(zip(COORDINATES, mesh.points[mesh.vertices].mean(axis=1).T, strict=False))
+        entities = [mesh.vertices[place.where.holds(centres, 0.0)]]
+    for rows in entities:
+        yield mesh.points[rows[~in_layer[rows].all(axis=1)]].mean(axis=1)
+
+
+def _depends_on(problem: ProblemSpec, formula: Formula, name: str, points: Array) -> np.ndarray:
+    """At which points it moves with a field; where(y > 0, a, b) does not at all of them."""
+    sizes, medians = (
+        problem.variables.sizes,
+        problem.model_spec.medians if problem.model_spec else {},
+    )
+    values = {
+        each: np.full((len(points), sizes.get(each, 1)), medians.get(each) or 1.0)
+        for each in formula.names
+    } | {axis: along[:, None] for axis, along in zip(COORDINATES, points.T, strict=False)}
+    return formula.partials(values)[name].ravel() != 0 if len(points) else np.zeros(0, dtype=bool)
+
+
+def _region(spec: FieldSpec, mesh: MeshData) -> Region:
+    """The region that the mesh's cells cover, along the field's axes."""
+    mesh = replace(mesh, points=spec.turned(mesh.points))
+    used = mesh.points[np.unique(mesh.cells)]
+    lower, upper = used.min(axis=0), used.max(axis=0)
+    widths = (upper - lower) / spec.length
+    if not np.all((widths > 1e-30) & (widths < 1e6)):
+        raise InputError("its length is out of all proportion to the mesh. Check the unit.")
     name = digest(mesh.cell_type, mesh.points, mesh.cells)
-    return Region(name, mesh.points.min(axis=0), mesh.points.max(axis=0), partial(_even_rule, mesh))
+    return Region(name, lower, upper, partial(_even_rule, mesh))
 
 
 def _even_rule(mesh: MeshData, count: int, length: Array) -> Rule:
@@ -68,7 +191,7 @@ def _even_rule(mesh: MeshData, count: int, length: Array) -> Rule:
     return np.vstack(points), np.concatenate(weights)
 
 
-def _midpoints(cuts: NDArray[np.int64], *, is_simplex: bool) -> Array:
+def _midpoints(cuts: Indices, *, is_simplex: bool) -> Array:
     """The centroids of the equal pieces of the reference cell; shape (pieces, gdim)."""
     gdim = len(cuts)
     boxes = np.indices(tuple(cuts)).reshape(gdim, -1).T

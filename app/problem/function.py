@@ -40,34 +40,45 @@ class Function:
         return frozenset(self.arguments)
 
     def limit_state(self, inputs: RandomInputs) -> LimitState:
-        """The function of standard normal points."""
+        """The function of standard normal points.
+
+        Its jacobian gives None where the user's gradient has only the lowest margin's row.
+        """
         input_map = inputs.at({})
 
         def value(points: Array) -> Array:
             margins = self._replies("function", input_map.values(points))
             return margins[:, 0] if margins.shape[1] == 1 else margins
 
+        def pulled_back(points: Array, rows: Array) -> Array:
+            ends = np.cumsum([inputs.sizes.get(name, 1) for name in self.arguments])
+            parts = zip(self.arguments, np.split(rows, ends[:-1], axis=1), strict=True)
+            by_name = {name: part if name in inputs.sizes else part[:, 0] for name, part in parts}
+            return input_map.pull_back(points, by_name)
+
         def gradient(points: Array) -> Array:
             values = input_map.values(points)
             rows = self._derivatives(values, inputs.dimension)
-            lowest = np.zeros(len(points), dtype=int)
-            if rows.shape[1] > 1:
-                margins = self._replies("function", values)
-                if margins.shape[1] != rows.shape[1] and not np.isnan(margins).all():
-                    raise InputError(
-                        f"gives derivatives for {rows.shape[1]} margins, but the function gives "
-                        f"{margins.shape[1]}. Give a row for each margin.",
-                        "gradient",
-                    )
-                lowest = margins.argmin(axis=1)
-            chosen = rows[np.arange(len(points)), lowest]
-            ends = np.cumsum([inputs.sizes.get(name, 1) for name in self.arguments])
-            parts = zip(self.arguments, np.split(chosen, ends[:-1], axis=1), strict=True)
-            return input_map.pull_back(
-                points, {name: part.reshape(values[name].shape) for name, part in parts}
-            )
+            lowest = self._lowest(values, rows.shape[1]) if rows.shape[1] > 1 else 0
+            return pulled_back(points, rows[np.arange(len(points)), lowest])
 
-        return LimitState(inputs.dimension, value, gradient if self.gradient else None)
+        def jacobian(point: Array) -> Array | None:
+            rows = self._derivatives(input_map.values(point[None]), inputs.dimension)[0]
+            return pulled_back(point, rows) if len(rows) > 1 else None
+
+        derivatives = (gradient, jacobian) if self.gradient else (None, None)
+        return LimitState(inputs.dimension, value, *derivatives)
+
+    def _lowest(self, values: Values, count: int) -> Array:
+        """Which of the `count` margins is g at each sample."""
+        margins = self._replies("function", values)
+        if margins.shape[1] != count and not np.isnan(margins).all():
+            raise InputError(
+                f"gives derivatives for {count} margins, but the function gives "
+                f"{margins.shape[1]}. Give a row for each margin.",
+                "gradient",
+            )
+        return margins.argmin(axis=1)
 
     def _derivatives(self, values: Values, width: int) -> Array:
         """By each of the `width` numbers in the arguments; shape (n, margins, width)."""

@@ -9,15 +9,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from app.inputs import Marginal
-from app.problem.advice import usage_notes
+from app.problem.advice import input_findings, usage_notes
 from app.problem.axes import PHYSICS_AXES, check_axes
 from app.problem.built import BuiltProblem
 from app.problem.distributions import describe_object
+from app.problem.field_tables import read_fields
 from app.problem.function import Function, read_function
 from app.problem.model_tables import read_model
 from app.problem.names import check_names, read_g
 from app.problem.overrides import Overrides, apply_overrides, as_texts, override_at
-from app.problem.random_tables import read_fields, read_variables
+from app.problem.random_tables import read_variables
 from app.problem.reading import as_toml_values, parse_toml, read_text
 from app.problem.spec import ProblemSpec
 from app.problem.umbridge import read_server
@@ -122,8 +123,17 @@ class Problem(ProblemSpec):
                 coordinates give the same field on both meshes.
         """
         if self.model_spec is None:
-            notes = [*self.notes, *usage_notes(self, ())]
-            return BuiltProblem(problem=self, inputs=self.variables, g=self.g, notes=notes)
+            inputs = self.variables
+            warnings, notes = input_findings(self, inputs, None)
+            notes = [*self.notes, *notes, *usage_notes(self, ())]
+            return BuiltProblem(
+                problem=self,
+                inputs=inputs,
+                input_map=inputs.at({}),
+                g=self.g,
+                notes=notes,
+                warnings=warnings,
+            )
         from app.problem.building import assemble_model
 
         fields_spec = (fields_from or self).model_spec or self.model_spec
@@ -205,25 +215,29 @@ def _read(source: _Source, document: dict[str, Any], overrides: tuple[str, ...] 
         check_names(document)
     elif document["failure"]["g"] != Function.text or "mesh" in document:
         raise InputError("is a Python function, and takes no formula or mesh.", "failure.g")
-    variables, fields = read_variables(document, source.marginals), read_fields(document)
-    marginals = {**variables.variables, **{name: spec.marginal for name, spec in fields.items()}}
+    variables = read_variables(document, source.marginals)
+    fields = read_fields(document, source.folder)
+    marginals = {**variables.variables, **{name: s.marginal for name, s in fields.specs.items()}}
     medians = {name: marginal.median for name, marginal in marginals.items()}
     server = read_server(document)
     model_spec, formulas = (None, {}) if server else read_model(document, source.folder, medians)
+    formulas |= fields.formulas
     if model_spec and model_spec.physics in PHYSICS_AXES:
-        check_axes(PHYSICS_AXES[model_spec.physics], model_spec, fields, formulas)
+        check_axes(PHYSICS_AXES[model_spec.physics], model_spec, fields.specs, formulas)
     return Problem(
         path=source.path,
         overrides=overrides,
         document=document,
         variables=variables,
-        fields=fields,
+        fields=fields.specs,
+        layers=fields.layers,
+        measurement_files=fields.files,
         g=source.function or (server.g if server else read_g(document)),
         method=_read_method(document.get("method", {})),
         model_spec=model_spec,
         server=server,
         formulas=formulas,
-        notes=source.notes,
+        notes=(*source.notes, *fields.notes),
         _source=source,
     )
 

@@ -1,24 +1,33 @@
-"""From the tables of variables, correlations and fields to what they describe."""
+"""From the tables of variables and correlations to what they describe."""
 
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from app.inputs import Marginal, RandomInputs
-from app.inputs.expansion.spectrum import Truncation
-from app.inputs.field import FieldSpec
-from app.inputs.kernels import Kernel
 from app.inputs.nataf import Correlation
 from app.problem import limits
-from app.problem.distributions import read_marginal
+from app.problem.distributions import Table, read_marginal
 from app.problem.names import Document, variable_sizes
 from app.reliability.limit_state import MAX_DIMENSION
 from app.support.errors import InputError, blame, suggest
 
-type Table = Mapping[str, Any]
+__all__ = ["Table", "as_tuple", "read_variables", "require_dimension"]
+
+# What two correlated fields must agree in, with the defaults.
+_KERNEL_KEYS = {
+    "kernel": None,
+    "smoothness": None,
+    "length": None,
+    "angle": 0,
+    "domain": "mesh",
+    "points": None,
+}
 
 
 def read_variables(document: Document, given: Mapping[str, Marginal]) -> RandomInputs:
-    """The variables with their correlations, and no fields yet. Some are `given` as objects."""
+    """The variables and all correlations, with no fields yet. Some are `given` as objects."""
     tables = document.get("variables", {})
     sizes = {name: size for name, size in variable_sizes(document).items() if size}
     inputs = RandomInputs(
@@ -32,12 +41,6 @@ def read_variables(document: Document, given: Mapping[str, Marginal]) -> RandomI
     require_dimension(inputs)
     inputs.copula  # noqa: B018 - Fitting it checks the correlations.
     return inputs
-
-
-def read_fields(document: Document) -> dict[str, FieldSpec]:
-    """Each field, not yet expanded."""
-    tables = document.get("fields", {})
-    return {name: _field(table, f"fields.{name}") for name, table in tables.items()}
 
 
 def require_dimension(inputs: RandomInputs) -> None:
@@ -57,17 +60,21 @@ def as_tuple(value: Any) -> tuple:
 
 def _correlations(document: Document, sizes: Mapping[str, int]) -> tuple[Correlation, ...]:
     scalars = dict.fromkeys(name for name in document.get("variables", ()) if name not in sizes)
+    fields = document.get("fields", {})
     pairs: dict[frozenset[str], Correlation] = {}
     for index, table in enumerate(document.get("correlations", ())):
         key, pair = f"correlations[{index}]", frozenset(table["between"])
         with blame(key=f"{key}.between"):
             for name in table["between"]:
-                if name.split("[")[0] in sizes or name in document.get("fields", ()):
+                if name.split("[")[0] in sizes:
                     raise InputError(
                         f"'{name}' cannot be correlated: only variables with no `size` can."
                     )
-                if name not in scalars:
-                    raise InputError(f"'{name}' is not a variable. {suggest(name, scalars)}")
+                if name not in scalars and name not in fields:
+                    valid = suggest(name, [*scalars, *fields])
+                    raise InputError(f"'{name}' is not a variable or a field. {valid}")
+            if not pair.isdisjoint(fields):
+                _require_one_kernel(*table["between"], fields)
             if len(pair) == 1:
                 raise InputError("names one variable twice. Name two different ones.")
             if pair in pairs:
@@ -81,27 +88,18 @@ def _correlations(document: Document, sizes: Mapping[str, int]) -> tuple[Correla
     return tuple(pairs.values())
 
 
-def _field(table: Table, key: str) -> FieldSpec:
-    domain = table.get("domain", "mesh")
-    if "terms" in table and "variance" in table:
-        raise InputError("has both terms and variance. Keep one of them.", key)
-    if "points" in table and domain != "box":
+def _require_one_kernel(first: str, second: str, fields: Mapping[str, Table]) -> None:
+    if first not in fields or second not in fields:
         raise InputError(
-            'applies only with domain = "box". Add that, or remove it.', f"{key}.points"
+            "a variable and a field cannot be correlated. Give them a common factor in the "
+            "formulas that use them."
         )
-    if table["kernel"] == "matern" and "smoothness" not in table:
-        raise InputError(
-            "is missing. The matern kernel needs one, such as 1.5.", f"{key}.smoothness"
-        )
-    if table["kernel"] != "matern" and "smoothness" in table:
-        raise InputError("applies only to the matern kernel. Remove it.", f"{key}.smoothness")
-    return FieldSpec(
-        marginal=read_marginal(table, key),
-        kernel=Kernel(table["kernel"], table.get("smoothness")),
-        length=as_tuple(table["length"]),
-        truncation=Truncation(
-            **{name: table[name] for name in ("terms", "variance") if name in table}
-        ),
-        domain=domain,
-        points=as_tuple(table["points"]) if "points" in table else None,
-    )
+    for key, default in _KERNEL_KEYS.items():
+        ours, theirs = (np.asarray(fields[name].get(key, default)) for name in (first, second))
+        if (ours.shape != theirs.shape and min(ours.size, theirs.size) > 1) or np.any(
+            ours != theirs
+        ):
+            raise InputError(
+                f"fields that are correlated need one kernel, but {first} and {second} differ in "
+                f"`{key}`. Give both the same."
+            )

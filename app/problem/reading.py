@@ -38,12 +38,12 @@ _HINTS = (
 )
 
 
-def read_text(path: Path) -> tuple[str, tuple[str, ...]]:
+def read_text(path: Path, what: str = "a problem file") -> tuple[str, tuple[str, ...]]:
     """The file's text, and notes on what was guessed in reading it."""
-    data = _read_bytes(path)
+    data = _read_bytes(path, what)
     text = decode(data)
     if "\0" in text:
-        raise InputError("is not a text file. Save the problem as plain UTF-8.")
+        raise InputError("is not a text file. Save it as plain UTF-8, and a spreadsheet as CSV.")
     return text, (_CODE_PAGE,) if as_unicode(data) is None else ()
 
 
@@ -98,7 +98,7 @@ def _respelt(folder: Path, name: str, written: str, key: str) -> Path:
     )
 
 
-def _read_bytes(path: Path) -> bytes:
+def _read_bytes(path: Path, what: str) -> bytes:
     try:
         if path.is_dir():
             raise InputError("is a folder. Name the problem's .toml file.")
@@ -112,7 +112,7 @@ def _read_bytes(path: Path) -> bytes:
         raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}.") from None
     if len(data) > limits.FILE_BYTES:
         raise InputError(
-            f"is over {limits.FILE_BYTES / 1e6:g} MB, the limit for a problem file. If it is a "
+            f"is over {limits.FILE_BYTES / 1e6:g} MB, the limit for {what}. If it is a "
             "mesh, name it in a problem file's [mesh] table."
         )
     return data

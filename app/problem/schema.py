@@ -11,6 +11,7 @@ from app.problem.model_schema import MODEL_TABLES
 from app.problem.responses import RESPONSE
 from app.problem.value_types import (
     NUMBER,
+    PLACE,
     POSITIVE,
     SCALAR,
     TEXT,
@@ -55,6 +56,9 @@ _FIELD = table_of(
     variance=share(number("a share above 0 and at most 1, such as 0.95", gt=0, le=1)),
     domain=keyword(("mesh", "box")),
     points=one_an_axis(whole(1, 20_000)),
+    angle=number("an angle in degrees, from -360 to 360", ge=-360, le=360),
+    measurements=TEXT,
+    **PLACE,
 )
 _CORRELATION = table_of(
     "between value",

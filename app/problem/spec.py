@@ -12,11 +12,13 @@ from app.fem.spec import ModelSpec
 from app.inputs import RandomInputs
 from app.inputs.field import FieldSpec
 from app.mesh import mesh_files
+from app.mesh.spec import Place
 from app.problem.formula import Formula
 from app.problem.function import Function
 from app.problem.names import read_g
 from app.problem.umbridge import Server
 from app.problem.validation import Location, dotted
+from app.support.cache import digest
 
 _REMARKS = ("format", "title", "description", "method")
 
@@ -32,6 +34,8 @@ class ProblemSpec:
         method: The ``[method]`` table, as options for `app.reliability.methods.choose_method`.
         variables: The random inputs without the fields.
         server: The UM-Bridge server whose outputs g uses, if there is one.
+        layers: Of the fields that are kept to one.
+        measurement_files: Of the fields that have one.
         formulas: Those of the model, by key.
         notes: On how the file was read.
     """
@@ -42,6 +46,8 @@ class ProblemSpec:
     method: dict[str, Any] = field(repr=False)
     variables: RandomInputs = field(repr=False)
     fields: dict[str, FieldSpec] = field(repr=False)
+    layers: dict[str, Place] = field(repr=False)
+    measurement_files: dict[str, Path] = field(repr=False)
     g: Formula | Function = field(repr=False)
     model_spec: ModelSpec | None = field(repr=False)
     server: Server | None = field(repr=False)
@@ -92,11 +98,12 @@ class ProblemSpec:
         return read_g(self.document | {"constants": {**self.constants, **constants}})
 
     def files(self) -> list[Path]:
-        """The mesh with the files that it includes, and the Python model."""
+        """The mesh with the files that it includes, the Python model, and the measurements."""
         if self.model_spec is None:
             return []
-        python = self.model_spec.python
-        return [*mesh_files(self.model_spec.mesh.file), *(python[:1] if python else ())]
+        python = self.model_spec.python[:1] if self.model_spec.python else ()
+        measured = dict.fromkeys(self.measurement_files.values())
+        return [*mesh_files(self.model_spec.mesh.file), *python, *measured]
 
     def fingerprint(self) -> dict[str, Any]:
         """All that decides g, by dotted key, with the files' digests in place of their paths."""
@@ -106,10 +113,12 @@ class ProblemSpec:
             flat.pop(key, None)
         flat["order of inputs"] = ", ".join([*self.variables.variables, *self.fields])
         if self.model_spec is not None:
-            files = self.files()
-            if self.model_spec.python:
-                flat["model.python"] = f"{_digest([files.pop()])}:{self.model_spec.python[1]}"
-            flat["mesh.file"] = _digest(files)
+            if python := self.model_spec.python:
+                flat["model.python"] = f"{_digest([python[0]])}:{python[1]}"
+            flat["mesh.file"] = _digest(mesh_files(self.model_spec.mesh.file))
+        for name, spec in self.fields.items():
+            if data := spec.measurements:  # Their numbers, however the file was saved.
+                flat[f"fields.{name}.measurements"] = digest(data.points, data.values, data.errors)
         return flat
 
 

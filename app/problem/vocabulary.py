@@ -31,6 +31,9 @@ _SYNONYMS = {
     "young": ("e", "youngsmodulus", "youngmodulus", "elasticmodulus"),
     "poisson": ("nu", "poissonratio", "poissonsratio"),
     "conductivity": ("k", "lambda", "hydraulicconductivity", "thermalconductivity"),
+    "expansion": ("alpha", "cte", "thermalexpansion"),
+    "density": ("rho",),
+    "spring": ("stiffness",),
     "on": ("group", "boundary", "region", "layer"),
     "at": ("point", "position"),
     "solid": ("3d",),
@@ -60,7 +63,7 @@ _FALSE_FRIENDS = {
         "kernel, and 0.577 of it with the gaussian one."
     ),
     ("kernel", "trend"): "Put a trend into the formula that uses the field: E * (1 - 0.1 * y).",
-    ("body_force", "gravity weight"): "`body_force` is a weight for each unit of volume.",
+    ("body_force", "gravity weight"): 'Give a weight as body_force = [0, "-density * g"].',
 }
 
 

@@ -161,8 +161,5 @@ def _directions(evidence: Estimate, assembly: "BuiltProblem | None") -> tuple[Di
 
 def _field_shapes(assembly: "BuiltProblem", name: str, basis: Array) -> Array:
     """A field's part of each direction at the mesh's nodes, shape (r, n)."""
-    from app.inputs.mode_table import tabulate
-
     assert assembly.mesh
-    table = tabulate(assembly.inputs.fields[name], assembly.mesh.points)
-    return table.gaussian(basis[:, assembly.inputs.slices[name]])
+    return assembly.inputs.at({name: assembly.mesh.points}).changes(basis, [name])[name]

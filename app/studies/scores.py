@@ -6,13 +6,14 @@ score at u is v . u - div v.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr
 
-from app.inputs.marginal import Marginal
+from app.inputs.marginal import POSITIVE_KINDS, Marginal
+from app.inputs.nataf import fit_copula
 from app.inputs.random_inputs import RandomInputs
 from app.reliability.evidence import Lines
 from app.reliability.limit_state import Array
@@ -20,6 +21,9 @@ from app.studies.failures import Failures, effective_size, one_sided_kernel
 
 _STEP = 1e-4
 _GRID = np.linspace(-16, 16, 641)
+# So far out, the flow of probability has died away, unless an end of the distribution moves with
+# a density at it.
+_NEAR_THE_ENDS = np.array([-6.0, 6.0])
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,7 @@ class Score:
 
     Attributes:
         at: From points (k, d) to its values (k,).
-        controls: Functions of lines' base_points, with a prior mean of 0, that explain most of its noise.
+        controls: Functions of lines' base points, of prior mean 0, that explain most of its noise.
         uncertain: A part of the score that is only approximate, scaled by its relative error.
     """
 
@@ -40,7 +44,10 @@ class Score:
 def variable_score(
     inputs: RandomInputs, name: str, parameter: str, failures: Sequence[Failures]
 ) -> Score | None:
-    """For a vector, the parameter of all entries moves. None for a correlated uniform variable."""
+    """For a vector, the parameter of all entries moves.
+
+    None where it moves an end with a density at it, but for an independent uniform variable.
+    """
     marginal, block = inputs.variables[name], inputs.slices[name]
     correlated = name in inputs.copula.names
 
@@ -55,15 +62,21 @@ def variable_score(
     if marginal.kind == "uniform":
         at_bounds = None if correlated else _uniform_score(marginal, parameter, failures, block)
         return at_bounds and Score(at_bounds, controls)
+    flux = _velocity(marginal, parameter, _NEAR_THE_ENDS) * np.exp(-(_NEAR_THE_ENDS**2) / 2)
+    if marginal.form and np.abs(flux).max() * marginal.std > 0.03:
+        return None
     speeds = _velocity(marginal, parameter, _GRID)
     rates = np.gradient(speeds, _GRID)
-    coupling = _coupling(inputs, name, parameter) if correlated else None
+    coupling = _coupling(inputs, inputs.variables, name, parameter) if correlated else None
 
     def at(points: Array) -> Array:
         z = images(points)
-        speed = np.interp(z, _GRID, speeds)
-        carried = coupling(points, speed[:, 0]) if coupling else np.sum(speed * z, axis=1)
-        return carried - np.interp(z, _GRID, rates).sum(axis=1)
+        speed, divergence = np.interp(z, _GRID, speeds), np.interp(z, _GRID, rates).sum(axis=1)
+        if coupling is None:
+            return np.sum(speed * z, axis=1) - divergence
+        (pull, flow), own = coupling, points[:, inputs.correlated]
+        mixing = np.sum(own * (own @ flow.T), axis=1) - np.trace(flow)
+        return speed[:, 0] * (own @ pull) - divergence + mixing
 
     return Score(at, controls)
 
@@ -75,30 +88,39 @@ def field_score(inputs: RandomInputs, name: str, parameter: str) -> Score:
     shift or a stretch, goes into the standard error.
     """
     field, block = inputs.fields[name], inputs.slices[name]
-    constant, missed = field.constant_shift
+    constant, missed = field.expansion.shift, field.expansion.missed
+    spread = math.sqrt(field.eigenvalues.sum())
     nodes, weights = np.polynomial.hermite_e.hermegauss(16)
     weights /= weights.sum()
-    speeds = _velocity(field.marginal, parameter, nodes * math.sqrt(field.variance_share))
+    speeds = _velocity(field.marginal, parameter, nodes * spread)
     shift, slope = weights @ speeds, weights @ (speeds * nodes)
     rest = weights @ (speeds - shift - slope * nodes) ** 2
-    stretch = slope / math.sqrt(field.variance_share)
+    group = {other: inputs.marginals[other] for other in field.group}
+    pull, flow = _coupling(inputs, group, name, parameter) if len(group) > 1 else (np.ones(1), 0.0)
+    flow = flow + slope / spread * np.outer(pull, field.factor[field.index])
+
+    def coefficients(points: Array) -> Array:
+        return np.stack([points[:, inputs.slices[other]] for other in group], axis=1)
 
     def at(points: Array) -> Array:
-        own = points[:, block]
-        return shift * (own @ constant) + stretch * (np.einsum("ij,ij->i", own, own) - field.terms)
+        own = coefficients(points)
+        mixing = np.einsum("nik,nik->n", own, flow @ own) - field.terms * np.trace(flow)
+        measured = field.kriging.score_change(own, shift * pull, flow) if field.kriging else 0.0
+        return shift * (own @ constant @ pull) + mixing + measured
 
+    error = math.sqrt(missed * shift**2 + rest)
     return Score(
         at,
         lambda lines: _controls(lines.base_points[:, block], lines.direction[block], constant),
-        lambda points: math.sqrt(missed * shift**2 + rest) * (points[:, block] @ constant),
+        lambda points: error * (coefficients(points) @ constant @ pull),
     )
 
 
 def _moved(marginal: Marginal, parameter: str) -> tuple[Marginal, Marginal, float]:
     """The distribution with the parameter a little higher, a little lower, and their distance."""
     step = _STEP * marginal.std
-    if marginal.kind not in ("normal", "gumbel", "uniform", "beta"):
-        step = min(step, _STEP * marginal.mean)
+    if marginal.kind in POSITIVE_KINDS:
+        step = min(step, _STEP * (marginal.mean - marginal.location))
     mean, std = (step, 0.0) if parameter == "mean" else (0.0, step)
     return (
         marginal.with_moments(marginal.mean + mean, marginal.std + std),
@@ -115,21 +137,21 @@ def _velocity(marginal: Marginal, parameter: str, z: Array) -> Array:
     return np.nan_to_num(speeds, posinf=0.0, neginf=0.0)
 
 
-def _coupling(inputs: RandomInputs, name: str, parameter: str) -> Callable[[Array, Array], Array]:
-    """v . u for a correlated variable, and the score of the Nataf factor's own change."""
-    copula = inputs.copula
-    columns = [inputs.slices[other].start for other in copula.names]
-    higher, lower, distance = _moved(inputs.variables[name], parameter)
-    factors = [inputs.with_marginal(name, moved).copula.factor for moved in (higher, lower)]
-    inverse = np.linalg.inv(copula.factor)
-    flow = inverse @ (factors[0] - factors[1]) / distance
-    pull = inverse[:, copula.names.index(name)]
+def _coupling(
+    inputs: RandomInputs, marginals: Mapping[str, Marginal], name: str, parameter: str
+) -> tuple[Array, Array]:
+    """The velocity of the coordinates of those `marginals` that are correlated, in two parts.
 
-    def carried(points: Array, speed: Array) -> Array:
-        own = points[:, columns]
-        return speed * (own @ pull) + np.sum(own * (own @ flow.T), axis=1) - np.trace(flow)
-
-    return carried
+    Returns:
+        The one that adds 1 to the normal image of `name` alone, (q,); and the matrix that gives
+        the one by which Nataf's factor follows the parameter, (q, q).
+    """
+    higher, lower, distance = _moved(marginals[name], parameter)
+    above, below = (
+        fit_copula({**marginals, name: m}, inputs.correlations) for m in (higher, lower)
+    )
+    inverse = np.linalg.inv((above.factor + below.factor) / 2)
+    return inverse[:, above.names.index(name)], inverse @ (above.factor - below.factor) / distance
 
 
 def _uniform_score(
@@ -152,7 +174,7 @@ def _uniform_score(
 
 
 def _controls(base_points: Array, direction: Array, pattern: Array | float) -> Array:
-    """From one input's standard normal values at the base_points (n, k), and in the direction (k,)."""
+    """From one input's standard normal values at base points (n, k), and in the direction (k,)."""
     squares = np.einsum("ij,ij->i", base_points, base_points) - (
         len(direction) - direction @ direction
     )

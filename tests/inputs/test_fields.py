@@ -5,12 +5,12 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from scipy import optimize, special
+from scipy import optimize, sparse, special
 
 from app.inputs import Marginal, mode_table
-from app.inputs.expansion.spectrum import Truncation
-from app.inputs.field import FieldSpec, Region, expand_field
+from app.inputs.field import FieldSpec, Region, expand_fields
 from app.inputs.kernels import Kernel
+from app.inputs.spectrum import Truncation
 from app.support.errors import InputError
 
 EXPONENTIAL, GAUSSIAN = Kernel("exponential"), Kernel("gaussian")
@@ -46,7 +46,7 @@ def expand(region, kernel, *length, terms=None, variance=0.95, **options):
         truncation=Truncation(terms, variance),
         **options,
     )
-    return expand_field(spec, region)
+    return expand_fields({"f": spec}, np.eye(1), region)["f"]
 
 
 def exact_exponential(length, terms, x):
@@ -149,7 +149,7 @@ def test_a_kernel_longer_than_the_domain_drops_its_round_off(options):
     assert field.terms < 60 and field.eigenvalues.min() > 0
     variances = np.sum(field.modes(midpoints((1, 1), 100)) ** 2, axis=1)
     assert variances == pytest.approx(1, abs=1e-8)
-    shift, missed = field.constant_shift
+    shift, missed = field.expansion.shift, field.expansion.missed
     assert field.modes(midpoints((1, 1), 100)) @ shift == pytest.approx(1, abs=1e-3)
     assert missed < 1e-6
 
@@ -161,8 +161,10 @@ def test_a_table_of_modes_in_blocks(monkeypatch, single):
     field, random = expand(block(1), EXPONENTIAL, 0.2, terms=8), np.random.default_rng(0)
     points, u, v = random.random((100, 1)), random.random((3, 8)), random.random((3, 100))
     table, modes = mode_table.tabulate(field, points), field.modes(points)
-    assert table.gaussian(u) == pytest.approx(u @ modes.T, abs=1e-6 if single else 1e-12)
-    assert np.sum(table.pull_back(v) * u) == pytest.approx(np.sum(table.gaussian(u) * v), rel=1e-12)
+    assert table.product(u) == pytest.approx(u @ modes.T, abs=1e-6 if single else 1e-12)
+    assert np.sum(table.pull_back(v) * u) == pytest.approx(np.sum(table.product(u) * v), rel=1e-12)
+    v[:, 30:80] = v[1] = 0
+    assert table.pull_back(sparse.csr_array(v)) == pytest.approx(table.pull_back(v), rel=1e-12)
 
 
 def test_no_matrix_over_all_points_is_formed():

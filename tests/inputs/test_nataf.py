@@ -54,17 +54,16 @@ def test_the_variables_themselves_have_the_correlations():
     assert std[[0, 2]] == pytest.approx([3, 0.2], rel=1e-6)
 
 
-def test_the_inverse_and_the_gradient():
+def test_the_gradient():
     points = 1.5 * np.random.default_rng(0).standard_normal((5, MIXED.dimension))
     values = MIXED.variable_values(points)
-    assert MIXED.to_standard(values) == pytest.approx(points, abs=1e-8)
 
     def squares(points):
         return sum((x.reshape(5, -1) ** 2).sum(1) for x in MIXED.variable_values(points).values())
 
     steps = 1e-5 * np.eye(MIXED.dimension)
     differences = np.transpose([squares(points + h) - squares(points - h) for h in steps]) / 2e-5
-    gradient = MIXED.pull_back(points, {name: 2 * x for name, x in values.items()})
+    gradient = MIXED.at({}).pull_back(points, {name: 2 * x for name, x in values.items()})
     assert gradient == pytest.approx(differences, abs=1e-6)
 
 

@@ -43,6 +43,7 @@ class Expansion:
         shift: The coefficients whose expansion best matches the constant 1; (terms,).
         missed: The share of that constant's squared norm which they miss.
         realised: The share of the variance that the modes hold between the quadrature's points.
+        most_terms: How many terms could be asked for.
     """
 
     name: str
@@ -51,6 +52,7 @@ class Expansion:
     shift: Array
     missed: float
     realised: float
+    most_terms: int
 
 
 def equal_runs(eigenvalues: Array) -> list[Indices]:
@@ -62,15 +64,15 @@ def equal_runs(eigenvalues: Array) -> list[Indices]:
 def make_unique(eigenvalues: Array, vectors: Array, *companions: Array) -> None:
     """Fix the signs of `vectors` (n, k), and their directions where eigenvalues are equal.
 
-    Each run of columns is rotated, in place, to line up with fixed pseudo-random probes, so that
+    Each run of columns is rotated, in place, to line up with fixed pseudo-random ones, so that
     the result does not depend on the eigensolver's rounding. `companions` are rotated alike.
     """
     if not len(eigenvalues):
         return
     runs = equal_runs(eigenvalues)
-    probes = np.random.default_rng(0).random((max(map(len, runs)), len(vectors))).T
+    references = np.random.default_rng(0).random((max(map(len, runs)), len(vectors))).T
     for run in runs:
-        rotation, triangle = np.linalg.qr(vectors[:, run].T @ probes[:, : len(run)])
+        rotation, triangle = np.linalg.qr(vectors[:, run].T @ references[:, : len(run)])
         rotation *= np.copysign(1.0, np.diag(triangle))
         for columns in (vectors, *companions):
             columns[:, run] = columns[:, run] @ rotation

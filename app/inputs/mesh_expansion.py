@@ -15,11 +15,10 @@ from functools import partial
 
 import numpy as np
 
-from app.inputs.expansion import spectrum
-from app.inputs.expansion.patches import average, discretise, patch_covariance, to_patches
-from app.inputs.expansion.spectrum import Expansion, Indices, Truncation
-from app.inputs.expansion.voxels import Domain
+from app.inputs import spectrum
 from app.inputs.kernels import Kernel, row_chunks
+from app.inputs.patches import Domain, average, discretise, patch_covariance, to_patches
+from app.inputs.spectrum import Expansion, Indices, Truncation
 from app.reliability.limit_state import Array
 from app.support.cache import cached_arrays, digest
 from app.support.errors import InputError
@@ -58,6 +57,7 @@ def expand_on_mesh(kernel: Kernel, domain: Domain, truncation: Truncation) -> Ex
         _joined(stages, "shift")[:count],
         max(0.0, float(_joined(stages, "missed")[count - 1])),
         float(eigenvalues[:count].sum()),
+        len(eigenvalues) if exhausted else MAX_TERMS,
     )
 
 

@@ -12,9 +12,9 @@ from functools import cached_property, partial, reduce
 
 import numpy as np
 
-from app.inputs.expansion import spectrum
-from app.inputs.expansion.spectrum import Expansion, Indices, Truncation
+from app.inputs import spectrum
 from app.inputs.kernels import Kernel, row_chunks
+from app.inputs.spectrum import Expansion, Indices, Truncation
 from app.reliability.limit_state import Array
 from app.support.cache import cached_arrays, digest
 from app.support.errors import InputError
@@ -22,6 +22,7 @@ from app.support.memory import require_memory
 
 DEFAULT_POINTS = {1: 4000, 2: 100, 3: 24}
 MAX_ORTHANT_POINTS = 10_000
+MAX_TERMS = 10_000
 
 type Eigenpairs = tuple[Array, Array]
 
@@ -78,6 +79,7 @@ def expand_on_box(box: Box, truncation: Truncation) -> Expansion:
         stored["shift"],
         max(0.0, 1 - float(stored["shift"] ** 2 @ stored["eigenvalues"])),
         float(stored["realised"][0]),
+        min(MAX_TERMS, math.prod(box.points)),
     )
 
 

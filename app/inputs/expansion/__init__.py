@@ -1,1 +1,0 @@
-"""Karhunen-Loève expansions of Gaussian fields, on a mesh or on its bounding box."""
