@@ -1,11 +1,14 @@
-"""From a sample's random inputs to the numbers in a model's arrays, and back by the chain rule."""
+"""From a sample's random inputs to a model's coefficients, and back by the chain rule."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from app.fem.spec import ModelSpec
+from app.fem.points import Coefficient, entries
+from app.fem.spec import Limits, ModelSpec
 from app.mesh.data import Indices, format_point
 from app.mesh.spec import Array, Expression
 from app.support.errors import InputError
@@ -14,40 +17,53 @@ from app.support.errors import InputError
 type Sample = Mapping[str, Array]
 
 
-@dataclass(frozen=True)
-class Limits:
-    """The open interval of the values that make physical sense, and how to say it."""
-
-    lower: float = -np.inf
-    upper: float = np.inf
-    wording: str = "a finite number"
-
-
-POSITIVE = Limits(0.0, np.inf, "positive")
-NOT_NEGATIVE = Limits(-np.finfo(float).tiny, np.inf, "zero or positive")
-
-
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Binding:
-    """A formula whose values at `points` (p, dimension) fill ``values[rows]``.
+    """A formula whose values at `points` (p, dimension) fill these `rows` of a `coefficient`.
 
-    Attributes:
-        sensitivities: The response's derivatives by `values`, filled by the adjoint.
+    A formula that is only the name of a vector fills a row with each of its entries.
     """
 
     key: str
     expression: Expression
-    points: Array
-    values: Array
-    sensitivities: Array
+    coefficient: Coefficient
     rows: Indices
-    limits: Limits = Limits()
+    points: Array
+    limits: Limits = field(default_factory=Limits)
+
+
+@dataclass(frozen=True)
+class Slope:
+    """The derivative of a binding's rows by the input `name`: `factors` times `selection`.
+
+    Attributes:
+        factors: Dense, shape (rows, size) for a variable and (rows, 1) for a field.
+        selection: Sparse, shape (rows, field points); None for a variable.
+    """
+
+    binding: Binding
+    name: str
+    factors: Array
+    selection: Any
+
+    def push(self, changes: Array) -> Array:
+        """From changes of the input (entries, k) to those of the rows, (rows, k)."""
+        if self.selection is None:
+            return self.factors @ changes
+        return self.factors * (self.selection @ changes)
+
+    def pull(self, sensitivities: Array) -> Array:
+        """From sensitivities to the rows (rows, k) to those to the input, (entries, k)."""
+        if self.selection is None:
+            return self.factors.T @ sensitivities
+        return self.selection.T @ (self.factors * sensitivities)
 
 
 class Bindings:
     """All formulas of a model. Those that are not random are evaluated once, here.
 
     Attributes:
+        random: The others.
         field_points: The distinct points at which each field is needed.
 
     Raises:
@@ -58,65 +74,88 @@ class Bindings:
         self, spec: ModelSpec, bindings: Sequence[Binding], dimension: int, *, checked: bool = True
     ):
         self._spec = spec
-        self._random = [binding for binding in bindings if is_random(spec, binding.expression)]
-        self._indices: dict[tuple[Binding, str], Indices] = {}
+        self.random = [binding for binding in bindings if is_random(spec, binding.expression)]
+        self._filled = [binding for binding in self.random if len(binding.rows)]
+        self._selections: dict[tuple[Binding, str], Any] = {}
         self.field_points = {name: self._gather(name, dimension) for name in spec.fields}
         for binding in bindings:
             values = value_at_median(spec, binding.expression, binding.points, binding.key)
             if checked:
                 _require_within(binding, values)
-            binding.values[binding.rows] = values
+            entries(binding.coefficient)[binding.rows] = values
 
     def assign(self, sample: Sample) -> bool:
-        """Fill the arrays, and tell whether all values make physical sense."""
+        """Fill the coefficients, and tell whether all values make physical sense."""
         valid = True
-        for binding in self._random:
-            if not len(binding.rows):
-                continue
+        for binding in self._filled:
             arguments = self._arguments(binding, sample)
             values = arguments.get(binding.expression.text)
             if values is None:
                 values = binding.expression.numeric(arguments)
-            binding.values[binding.rows] = values.ravel()
+            entries(binding.coefficient)[binding.rows] = values.ravel()
             limits = binding.limits
             valid &= bool(limits.lower < values.min() and values.max() < limits.upper)
         return valid
 
-    def gradient(self, sample: Sample) -> dict[str, Array]:
-        """This rank's part of the derivatives by the inputs, from those by the arrays."""
-        gradient = {name: np.zeros(np.shape(values)) for name, values in sample.items()}
-        for binding in self._random:
-            if not len(binding.rows):
-                continue
-            arguments = self._arguments(binding, sample)
-            weights = binding.sensitivities[binding.rows]
-            if binding.expression.text in arguments:
-                partials = {name: np.ones(values.shape) for name, values in arguments.items()}
-            else:
+    def admits(self, sample: Sample, changed: Sample, count: int) -> np.ndarray:
+        """Whether each of `count` changes of variables, which only scale formulas, makes sense."""
+        valid = np.ones(count, dtype=bool)
+        for binding in self._filled:
+            names, limits = binding.expression.names, binding.limits
+            if limits != Limits() and not names.isdisjoint(changed):
+                row = np.abs(entries(binding.coefficient)[binding.rows]).argmax()
+                arguments = {
+                    name: changed[name] if name in changed else values[[row % len(values)] * count]
+                    for name, values in self._arguments(binding, sample).items()
+                }
+                values = binding.expression.numeric(arguments)
+                valid &= (limits.lower < values) & (values < limits.upper)
+        return valid
+
+    def slopes(self, sample: Sample) -> Iterator[Slope]:
+        """The derivatives of all rows by all inputs."""
+        for binding in self._filled:
+            arguments, count = self._arguments(binding, sample), len(binding.rows)
+            name = binding.expression.text
+            if name not in arguments:
                 partials = binding.expression.partials(arguments)
-            for name in partials.keys() & gradient.keys():
-                partial = partials[name]
-                if name in self.field_points:
-                    indices = self._indices[binding, name]
-                    gradient[name] += np.bincount(indices, weights * partial, len(gradient[name]))
-                else:
-                    gradient[name] += (weights if len(partial) > 1 else [weights.sum()]) @ partial
-        return gradient
+            elif self._spec.variables.get(name):
+                partials = {name: np.eye(arguments[name].shape[1])}
+            else:
+                partials = {name: np.ones(1)}
+            for name in sorted(partials.keys() & sample.keys()):
+                factors = partials[name].reshape(len(partials[name]), -1)
+                factors = np.broadcast_to(factors, (count, factors.shape[1]))
+                yield Slope(binding, name, factors, self._selections.get((binding, name)))
 
     def _arguments(self, binding: Binding, sample: Sample) -> dict[str, Array]:
         fields = {
-            name: sample[name][self._indices[binding, name]]
+            name: self._selections[binding, name] @ sample[name]
             for name in binding.expression.names.intersection(self.field_points)
         }
         return _arguments(self._spec, binding.expression, {**sample, **fields}, binding.points)
 
-    def _gather(self, field: str, dimension: int) -> Array:
-        users = [binding for binding in self._random if field in binding.expression.names]
+    def _gather(self, name: str, dimension: int) -> Array:
+        users = [binding for binding in self.random if name in binding.expression.names]
         points = np.concatenate([np.empty((0, dimension)), *(user.points for user in users)])
         labels, first = label_points(points)
         for user in users:
-            self._indices[user, field], labels = np.split(labels, [len(user.points)])
+            own, labels = np.split(labels, [len(user.points)])
+            pattern = (np.ones(len(own)), own, np.arange(len(own) + 1))
+            self._selections[user, name] = sparse.csr_array(pattern, (len(own), len(first)))
         return points[first]
+
+
+def assign_at_nodes(
+    spec: ModelSpec, bindings: Sequence[Binding], nodes: Array, sample: Sample
+) -> None:
+    """Fill coefficients whose points are among the `nodes`, at which the sample has its fields."""
+    bound = Bindings(spec, bindings, nodes.shape[1], checked=False)
+    fields = {}
+    for name, points in bound.field_points.items():
+        labels, first = label_points(np.concatenate([nodes, points]))
+        fields[name] = sample[name][first[labels[len(nodes) :]]]
+    bound.assign({**sample, **fields})
 
 
 def is_random(spec: ModelSpec, expression: Expression) -> bool:
@@ -131,6 +170,11 @@ def median_sample(spec: ModelSpec, field_points: Mapping[str, Array]) -> dict[st
     return {name: np.full(shape, spec.medians[name], float) for name, shape in shapes.items()}
 
 
+def spread_of(spec: ModelSpec, name: str) -> float:
+    """How far an input moves from its median in a typical sample."""
+    return spec.spreads.get(name) or abs(spec.medians[name]) / 10 or 1.0
+
+
 def value_at_median(spec: ModelSpec, expression: Expression, points: Array, key: str) -> Array:
     """A formula's values at `points`, shape (p,), with every input at its median."""
     axes = "xyz"[: points.shape[1]]
@@ -139,7 +183,9 @@ def value_at_median(spec: ModelSpec, expression: Expression, points: Array, key:
     if not len(points):
         return np.empty(0)
     median = median_sample(spec, dict.fromkeys(spec.fields, points))
-    values = expression.numeric(_arguments(spec, expression, median, points))
+    arguments = _arguments(spec, expression, median, points)
+    name = expression.text
+    values = arguments[name].ravel() if name in arguments else expression.numeric(arguments)
     return np.broadcast_to(values, len(points))
 
 

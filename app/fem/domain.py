@@ -9,7 +9,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from app.fem.sites import adjacent
+from app.fem.sites import Sites, adjacent
 from app.mesh import MeshData, select
 from app.mesh.data import Indices, format_point
 from app.mesh.spec import Array, Place
@@ -51,6 +51,10 @@ class Domain:
         local = self.local[cells]
         return local[local >= 0].astype(np.int64)
 
+    def mine(self, sites: Sites) -> Sites:
+        """Those of the `sites` that lie in this rank's cells."""
+        return sites.take(np.flatnonzero(self.local[sites.cells] >= 0))
+
     def boundary_facets(self, place: Place) -> Indices:
         """This rank's facets at `place`, as rows of a cell and the facet's number in it."""
         dimension = self.whole.dimension - 1
@@ -87,6 +91,14 @@ def total(comm: MPI.Comm, values: Array) -> Array:
     summed = np.array(values, dtype=float)
     comm.Allreduce(MPI.IN_PLACE, summed)
     return summed
+
+
+def greatest(comm: MPI.Comm, values: Array) -> Array:
+    """The greatest of each of `values` over the ranks."""
+    found = np.array(values, dtype=float)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
+    return found
 
 
 def everywhere(comm: MPI.Comm, condition: object) -> bool:

@@ -1,4 +1,6 @@
-"""The latest solutions, so that a gradient at a point just evaluated costs only the adjoint."""
+"""What was found for the latest samples, so that asking again costs no solve."""
+
+from collections.abc import Collection
 
 import numpy as np
 from mpi4py import MPI
@@ -7,7 +9,7 @@ from app.fem.bindings import Sample
 from app.fem.domain import total
 from app.mesh.spec import Array
 
-_MOST_SOLUTIONS = 256
+_MOST_SAMPLES = 256
 _MOST_BYTES = 128 * 2**20
 #: A field's values differ by this much, relatively, when they come from another batch's product.
 _ROUNDING = 1e-13
@@ -15,47 +17,55 @@ _ROUNDING = 1e-13
 _COMPARED_FIRST, _KEY_ROUNDING = 8, 1e-8
 
 
-class RecentSolutions:
-    """A ring of samples and their solutions, of bounded size. All methods are collective."""
+class Recent:
+    """Samples and some arrays for each, of bounded size. All methods are collective.
 
-    def __init__(self, comm: MPI.Comm, sample: Sample, unknowns: int):
-        self._comm = comm
-        self._names = list(sample)
-        inputs = len(self._flatten(sample))
-        fitting = _MOST_BYTES // (8 * (1 + inputs + unknowns))
-        capacity = comm.allreduce(max(1, min(_MOST_SOLUTIONS, fitting)), MPI.MIN)
-        self._inputs = np.empty((capacity, inputs))
-        self._solutions = np.empty((capacity, unknowns))
-        self._step = 1 + inputs // _COMPARED_FIRST
-        self._keys = np.empty((capacity, len(range(0, inputs, self._step))))
-        self._count = 0
+    Args:
+        comm: The ranks that share a sample.
+        names: The inputs that tell samples apart.
+    """
 
-    def add(self, sample: Sample, solution: Array) -> None:
-        """Remember a solution, in place of the oldest."""
-        slot = self._count % len(self._inputs)
-        self._inputs[slot] = inputs = self._flatten(sample)
-        self._keys[slot] = inputs[:: self._step]
-        self._solutions[slot] = solution
-        self._count += 1
+    def __init__(self, comm: MPI.Comm, names: Collection[str]):
+        self._comm, self._names = comm, sorted(names)
+        self.clear()
 
-    def find(self, sample: Sample) -> Array | None:
-        """The solution of this sample, if it is still there."""
+    def add(self, sample: Sample, arrays: list[Array]) -> None:
+        """Remember `arrays`, in place of those that have gone longest without use."""
         inputs = self._flatten(sample)
-        keys = inputs[:: self._step]
-        gaps = np.abs(self._keys[: self._count] - keys)
-        differs = (gaps > _KEY_ROUNDING * np.abs(keys)).any(axis=1)
+        if not self._stored:
+            fitting = _MOST_BYTES // (8 + sum(each.nbytes for each in (inputs, *arrays)))
+            capacity = self._comm.allreduce(int(np.clip(fitting, 2, _MOST_SAMPLES)), MPI.MIN)
+            self._keys = np.full((capacity, len(_key(inputs))), np.nan)
+            self._last_use = np.zeros(capacity, dtype=int)
+        slot = int(self._last_use.argmin())
+        self._keys[slot], self._stored[slot] = _key(inputs), (inputs, arrays)
+        self._last_use[slot] = self._last_use.max() + 1
+
+    def find(self, sample: Sample) -> list[Array] | None:
+        """The arrays of this sample, if they are still there."""
+        if not self._stored:
+            return None
+        inputs = self._flatten(sample)
+        gaps = np.abs(self._keys[: len(self._stored)] - _key(inputs))
+        differs = (gaps > _KEY_ROUNDING * np.abs(_key(inputs))).any(axis=1)
         for slot in np.flatnonzero(~differs):
-            sizes = {name: np.abs(values) for name, values in sample.items()}
+            sizes = {name: np.abs(sample[name]) for name in self._names}
             slack = _ROUNDING * self._flatten(
                 {name: size + 0.1 * size.max(initial=0) for name, size in sizes.items()}
             )
-            differs[slot] = not (np.abs(self._inputs[slot] - inputs) <= slack).all()
-        found = np.flatnonzero(total(self._comm, differs.astype(float)) == 0)
-        return self._solutions[found[0]] if len(found) else None
+            differs[slot] = not (np.abs(self._stored[slot][0] - inputs) <= slack).all()
+        for slot in np.flatnonzero(total(self._comm, differs.astype(float)) == 0):
+            self._last_use[slot] = self._last_use.max() + 1
+            return self._stored[slot][1]
+        return None
 
     def clear(self) -> None:
         """Forget all."""
-        self._count = 0
+        self._stored: dict[int, tuple[Array, list[Array]]] = {}
 
     def _flatten(self, sample: Sample) -> Array:
         return np.concatenate([[], *(np.ravel(sample[name]) for name in self._names)])
+
+
+def _key(inputs: Array) -> Array:
+    return inputs[:: 1 + len(inputs) // _COMPARED_FIRST]

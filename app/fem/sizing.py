@@ -2,25 +2,26 @@
 
 import math
 import os
-from typing import Literal
 
 from app.mesh import MeshData
 from app.support.memory import available_bytes, require_memory
 
-#: PETSc's own block Cholesky has the fastest triangular solves, and MUMPS the fastest factoring.
-type Method = Literal["small factor", "factor", "multigrid"]
-
+#: Up to these unknowns, by dimension, PETSc's own block Cholesky has the fastest triangular solves.
 _SMALL_FACTOR = {1: math.inf, 2: 400_000, 3: 5_000}
+#: And up to these, any factor is faster than multigrid.
 _FACTOR = {1: math.inf, 2: 5_000_000, 3: 120_000}
 #: The nodes of a large second-order mesh, for each cell; a first-order one has 2 ** d times fewer.
 _NODES = {"interval": 2, "triangle": 2, "quadrilateral": 4, "tetrahedron": 1.6, "hexahedron": 8}
 
 
-def choose_method(unknowns: int, dimension: int, ranks: int) -> Method:
-    """How to precondition conjugate gradients."""
-    if unknowns > _FACTOR[dimension]:
-        return "multigrid"
-    return "small factor" if ranks == 1 and unknowns <= _SMALL_FACTOR[dimension] else "factor"
+def is_small(unknowns: int, dimension: int, ranks: int) -> bool:
+    """Whether PETSc's own factor is the one to use."""
+    return ranks == 1 and unknowns <= _SMALL_FACTOR[dimension]
+
+
+def prefers_multigrid(unknowns: int, dimension: int) -> bool:
+    """Whether a factor is too dear."""
+    return unknowns > _FACTOR[dimension]
 
 
 def require_room(
@@ -30,7 +31,7 @@ def require_room(
     nodes = len(mesh.cells) * _NODES[mesh.cell_type] / (2**mesh.dimension if order == 1 else 1)
     unknowns = math.ceil(components * nodes)
     size = 56.0 * len(mesh.cells) * cell_unknowns**2 + 500 * len(mesh.cells)
-    if choose_method(unknowns, mesh.dimension, ranks) != "multigrid":
+    if not prefers_multigrid(unknowns, mesh.dimension):
         size += _factor_bytes(unknowns, mesh.dimension)
     _require(size, unknowns, ranks)
 

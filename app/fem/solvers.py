@@ -1,75 +1,332 @@
-"""What all solvers share: their tolerance, and PETSc's options."""
+"""Solving with a Jacobian: the fastest way first, and sturdier ones if that fails.
 
-import itertools
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+A symmetric, positive matrix is first solved by conjugate gradients, preconditioned by the factor
+or the multigrid hierarchy of the matrix at the median, which all samples share. Next come the
+sample's own hierarchy and its own Cholesky factor. The last way, and the only one for any other
+matrix, is LU with pivoting. Which of them runs depends on the sample and the number of right-hand
+sides alone.
+"""
 
-import mpi4py.MPI  # noqa: F401  It must be loaded before PETSc.
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from mpi4py import MPI  # isort: skip  It must be loaded before PETSc.
+
+import numpy as np
 from petsc4py import PETSc
 
-from app.support.errors import InputError
+from app.fem.assembly import Jacobian
+from app.fem.domain import Domain, everywhere, total
+from app.fem.options import Options, OptionScope, blame_options
+from app.fem.sizing import factor_fits, prefers_multigrid
+from app.mesh.spec import Array
 
-type Options = Mapping[str, str | int | float | bool]
+type Way = Literal["chosen", "shared", "multigrid", "cholesky", "pivoting"]
 
 DEFAULT_TOLERANCE = 1e-8
 #: With a factor as the preconditioner, the norm that is tested is close to the true error.
 FACTOR_TOLERANCE = 1e-7
+#: From so many right-hand sides on, a factor costs less than iterating on each of them.
+_WIDE = 4
+#: The residual that is accepted, as shares of the right-hand side and of the solution. The first
+#: is far above any tolerance, and the second covers the rounding in a matrix of order one.
+_RESIDUAL = {"iterative": (1e-4, 1e-12), "direct": (1e-9, 1e-9)}
 
-_PREFIXES = itertools.count()
+# Near the median one step meets any tolerance, and misses the change that a finite difference
+# looks for. The natural norm measures the error's energy.
+_CG = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_min_it": 3, "ksp_atol": 0.0}
+_MULTIGRID = {
+    "pc_type": "gamg",
+    "pc_use_amat": False,
+    "pc_gamg_threshold": 0.01,
+    "pc_gamg_reuse_interpolation": False,
+    "mg_levels_ksp_max_it": 2,
+    "ksp_max_it": 1000,
+}
 
 
-def factor_options(kind: str) -> dict[str, Any]:
-    """The options of a sparse direct solver, ``lu`` or ``cholesky``, that works in parallel."""
+def factor_options(kind: str, ranks: int = 1) -> dict[str, Any]:
+    """The options of the best sparse ``lu`` or ``cholesky`` that this PETSc has for `ranks`."""
     options = {"pc_type": kind}
+    if kind == "cholesky" and ranks == 1 and PETSc.Sys.hasExternalPackage("cholmod"):
+        return options | {"pc_factor_mat_solver_type": "cholmod"}
     if PETSc.Sys.hasExternalPackage("mumps"):
         options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": "60"}
     return options
 
 
-class OptionScope:
-    """The options of one solver, in PETSc's database until `close`: it reads some of them late."""
+@dataclass
+class _Solver:
+    """A KSP, and the matrix that its preconditioner is built from."""
 
-    def __init__(self, solver: Any, defaults: Options, chosen: Options | None = None):
-        prefix = f"icered{next(_PREFIXES)}_"
-        self._chosen = {name.lstrip("-"): value for name, value in (chosen or {}).items()}
-        self._options = {**defaults, **self._chosen}
-        self._database = PETSc.Options(prefix)
-        for name, value in self._options.items():
-            self._database[name] = value
-        solver.setOptionsPrefix(prefix)
-        with blame_options(self._chosen):
-            solver.setFromOptions()
+    ksp: PETSc.KSP
+    options: OptionScope
+    source: PETSc.Mat
 
-    def notes(self) -> list[str]:
-        """A note on those of the user's options that PETSc has not read."""
-        unused = [name for name in self._chosen if not self._database.used(name)]
-        if not unused:
-            return []
-        return [
-            f"solver.petsc: PETSc did not use {', '.join(unused)}. Check the spelling, and that "
-            "the option belongs to the chosen solver."
-        ]
+
+class LinearSolver:
+    """Solves with the `jacobian` as it is then. Make and `configure` it at the median.
+
+    Args:
+        domain: The mesh.
+        jacobian: The matrix.
+        free_modes: For multigrid, at this rank's entries.
+        linear: Whether the equation is; only then is a preconditioner shared.
+        dissected: Whether the rows are numbered for PETSc's own factor.
+
+    Attributes:
+        multigrid: Whether that is the preconditioner, and not a factor. `configure` applies it.
+        failed: The ways that have failed so far.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        jacobian: Jacobian,
+        free_modes: Array | None,
+        *,
+        linear: bool,
+        dissected: bool,
+    ):
+        self._jacobian, self._matrix, self._comm = jacobian, jacobian.matrix, domain.comm
+        self._size = (self._matrix.size[0], domain.whole.dimension, domain.comm.size)
+        self._solution, self._right = self._matrix.createVecs()
+        self._work, self._guess = self._right.duplicate(), self._right.duplicate()
+        self._guess.zeroEntries()
+        self._median_diagonal = jacobian.diagonal()
+        positive = everywhere(self._comm, (self._median_diagonal > 0).all())
+        self._definite = linear and positive and self._is_symmetric()
+        self._dissected = dissected
+        self._has_room = everywhere(self._comm, factor_fits(*self._size))
+        large = prefers_multigrid(*self._size[:2]) or not self._has_room
+        self.multigrid = large and self._definite and free_modes is not None
+        # The iterations grow as the root of the contrast with the median matrix. A factor costs
+        # more of them, the more unknowns there are.
+        self._contrast = max(1.001, np.sqrt(self._size[0]) / 10 * (self._size[1] > 1))
+        if free_modes is not None:
+            self._attach(free_modes)
+        self._solvers: dict[Way, _Solver] = {}
+
+    @property
+    def needs_room(self) -> bool:
+        """Whether its only ways are factors, and memory cannot hold one."""
+        return not self._has_room and not self.multigrid
+
+    def configure(self, tolerance: float | None, chosen: Options) -> None:
+        """Start anew, at the median, with a relative error and with the user's options."""
+        self._destroy_solvers()
+        self._chosen = chosen
+        self._replaced = not {"ksp_type", "pc_type"}.isdisjoint(chosen)
+        factored = not self.multigrid and not self._replaced
+        self._tolerance = tolerance or (FACTOR_TOLERANCE if factored else DEFAULT_TOLERANCE)
+        self._first: Way = "shared" if self._definite else "pivoting"
+        if self._replaced:
+            self._first = "chosen"
+        self.failed: set[Way] = set()
+        self._solver(self._first)
+
+    def set_tolerance(self, tolerance: float) -> None:
+        """Set the relative error, in the energy norm, at which iterations stop."""
+        self._tolerance = tolerance
+        for solver in self._solvers.values():
+            solver.ksp.setTolerances(rtol=tolerance)
+
+    def keep_guess(self) -> None:
+        """Keep the latest solution, which must be the median's, for `solve` to start from."""
+        if not self._chosen and self._jacobian.reads and self._solution.norm() > 0:
+            self._solution.copy(self._guess)
+            self._guess.normalize()
+
+    def solve(
+        self, right: Array, *, transposed: bool = False, guess: bool = False, many: int = 1
+    ) -> Array | None:
+        """The solutions for right-hand sides at this rank's own entries, (owned, k); or None.
+
+        Args:
+            right: It must be zero at the supports.
+            transposed: Whether to solve with the matrix's transpose.
+            guess: Whether the solution resembles the one that was kept.
+            many: How many such calls will use this matrix.
+        """
+        rows, wide = self._jacobian.rows, many * right.shape[1] >= _WIDE
+        scaled = np.empty(right.shape, order="F")
+        scaled[rows] = self._jacobian.scale * right
+        if not everywhere(self._comm, np.isfinite(scaled).all()):
+            return None
+        transposed = transposed and not (self._definite and self._is_symmetric())
+        for way in self._ways(wide, transposed):
+            with blame_options(self._chosen if way == self._first else {}):
+                solution = self._attempt(way, scaled, transposed, guess)
+            if solution is not None:
+                return solution[rows]
+            self.failed.add(way)
+        return None
+
+    def used_options(self) -> set[str]:
+        """Those that PETSc has read."""
+        return self._solvers[self._first].options.used()
 
     def close(self) -> None:
-        """Take the options out of the database."""
-        for name in self._options:
-            del self._database[name]
-        self._options = {}
+        """Destroy the PETSc objects."""
+        self._destroy_solvers()
+        for vector in (self._solution, self._right, self._work, self._guess):
+            vector.destroy()
 
-    def __del__(self) -> None:
-        if not PETSc.Sys.isFinalized():
-            self.close()
+    def _ways(self, wide: bool, transposed: bool) -> list[Way]:
+        direct: list[Way] = ["cholesky"] if self._definite and not transposed else []
+        direct = [*direct, "pivoting"] if self._has_room or not self.multigrid else []
+        if self._replaced:
+            return ["chosen", *(direct if self._has_room else [])]
+        if not self._definite or transposed:
+            return direct
+        if not self._jacobian.reads and not self.multigrid:
+            return ["shared", "pivoting"]
+        if wide and self._has_room:
+            return direct
+        own: list[Way] = ["multigrid"] if self.multigrid and self._jacobian.reads else []
+        return ["shared", *own, *direct] if self._resembles_median() else [*own, *direct]
+
+    def _attempt(self, way: Way, right: Array, transposed: bool, guess: bool) -> Array | None:
+        ksp = self._solver(way).ksp
+        direct = ksp.getType() == "preonly"
+        solution = np.empty_like(right)
+        if direct and right.shape[1] > 1:
+            blocks = [_dense(each, self._comm) for each in (right, solution)]
+            (ksp.matSolveTranspose if transposed else ksp.matSolve)(*blocks)
+            for block in blocks:
+                block.destroy()
+            solved = ksp.getConvergedReason() > 0
+            return solution if solved and self._fits(right, solution, transposed, direct) else None
+        for column, found in zip(right.T, solution.T, strict=True):
+            self._right.array[:] = column
+            if guess and way == "shared" and not direct:
+                self._iterate_from_guess(ksp)
+            elif not transposed:
+                ksp.solve(self._right, self._solution)
+            elif not _solve_transposed(ksp, self._right, self._solution):
+                return None
+            found[:] = self._solution.array_r
+            if ksp.getConvergedReason() <= 0 or not np.isfinite(self._solution.norm()):
+                return None
+        # PETSc calls any single application of a preconditioner converged, and tests most
+        # iterations by the preconditioned residual, which can hide any error.
+        if (direct or self._chosen) and not self._fits(right, solution, transposed, direct):
+            return None
+        return solution
+
+    def _iterate_from_guess(self, ksp: PETSc.KSP) -> None:
+        """The best multiple of the guess stands for the first iteration, and needs no factor."""
+        self._matrix.mult(self._guess, self._work)
+        load, stiffness = self._guess.dot(self._right), self._guess.dot(self._work)
+        share = load / stiffness if stiffness > 0 else 0.0
+        share = share if np.isfinite(share * load) else 0.0
+        self._right.axpy(-share, self._work)
+        ksp.setTolerances(atol=self._tolerance * np.sqrt(share * load))
+        ksp.solve(self._right, self._solution)
+        ksp.setTolerances(atol=0.0)
+        self._solution.axpy(share, self._guess)
+
+    def _fits(self, right: Array, solution: Array, transposed: bool, direct: bool) -> bool:
+        """Whether the true residual is small, for the sum of the columns at like sizes."""
+        sizes = np.sqrt(total(self._comm, np.einsum("ij,ij->j", right, right)))
+        shares = 1 / np.where(sizes > 0, sizes, 1)
+        self._right.array[:], self._solution.array[:] = right @ shares, solution @ shares
+        (self._matrix.multTranspose if transposed else self._matrix.mult)(
+            self._solution, self._work
+        )
+        self._work.axpy(-1, self._right)
+        of_right, of_solution = _RESIDUAL["direct" if direct else "iterative"]
+        allowed = of_right * self._right.norm() + of_solution * self._solution.norm()
+        return bool(self._work.norm() <= allowed < np.inf)
+
+    def _solver(self, way: Way) -> _Solver:
+        if self._definite and way != "pivoting":
+            self._matrix.setOption(PETSc.Mat.Option.SPD, True)  # Each assembly takes that off.
+        if way not in self._solvers:
+            source = self._matrix
+            if way == "shared" and self._dissected and not self.multigrid:
+                source = self._matrix.convert("sbaij", PETSc.Mat())
+            elif way == "shared" and self._jacobian.reads:
+                source = self._matrix.copy()
+                source.setOption(PETSc.Mat.Option.SPD, True)
+                source.setNearNullSpace(self._matrix.getNearNullSpace())
+            ksp = PETSc.KSP().create(self._comm)
+            ksp.setOperators(self._matrix, source)
+            chosen = self._chosen if way == self._first else {}
+            self._solvers[way] = _Solver(ksp, OptionScope(ksp, self._defaults(way), chosen), source)
+        return self._solvers[way]
+
+    def _defaults(self, way: Way) -> dict[str, Any]:
+        ranks = self._comm.size
+        iterations = {**_CG, "ksp_rtol": self._tolerance, "ksp_max_it": 200}
+        if way in ("cholesky", "pivoting"):
+            kind = "lu" if way == "pivoting" else "cholesky"
+            return {"ksp_type": "preonly", **factor_options(kind, ranks)}
+        if way == "chosen":
+            kind = str(self._chosen.get("pc_type", "cholesky" if self._definite else "lu"))
+            krylov = "cg" if self._definite else "gmres"
+            options = {"ksp_type": krylov, "ksp_rtol": self._tolerance, "ksp_atol": 0.0}
+            if self.multigrid and self._chosen.get("pc_type", "gamg") == "gamg":
+                return options | _MULTIGRID
+            if kind in ("lu", "cholesky"):
+                return options | {"ksp_type": "preonly", **factor_options(kind, ranks)}
+            return options
+        if self.multigrid:
+            return iterations | _MULTIGRID
+        factor = factor_options("cholesky", ranks)
+        if self._dissected:
+            factor = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "natural"}
+        return (iterations if self._jacobian.reads else {"ksp_type": "preonly"}) | factor
+
+    def _resembles_median(self) -> bool:
+        """Whether iterating is likely to cost less than a new preconditioner."""
+        ratios = self._jacobian.diagonal() / self._median_diagonal
+        least, greatest = ratios.min(initial=np.inf), ratios.max(initial=0)
+        if self._comm.size > 1:
+            least = self._comm.allreduce(least, MPI.MIN)
+            greatest = self._comm.allreduce(greatest, MPI.MAX)
+        return bool(greatest <= self._contrast * least)
+
+    def _is_symmetric(self) -> bool:
+        """Whether the matrix and its transpose map an arbitrary vector alike, row by row."""
+        self._solution.array[:] = np.cos(np.arange(self._solution.local_size))
+        self._matrix.mult(self._solution, self._right)
+        self._matrix.multTranspose(self._solution, self._work)
+        self._right.axpy(-1, self._work)
+        self._matrix.getDiagonal(self._work)
+        return everywhere(self._comm, (abs(self._right.array_r) <= 1e-9 * self._work.array_r).all())
+
+    def _attach(self, free_modes: Array) -> None:
+        rows = self._jacobian.rows
+        vectors = [self._right.duplicate() for _ in free_modes.T]
+        for index, vector in enumerate(vectors):
+            vector.array[rows] = free_modes[: len(rows), index]
+            for earlier in vectors[:index]:
+                vector.axpy(-vector.dot(earlier), earlier)
+            vector.normalize()
+        space = PETSc.NullSpace().create(vectors=vectors, comm=self._comm)
+        self._matrix.setNearNullSpace(space)
+        for made in (space, *vectors):
+            made.destroy()
+
+    def _destroy_solvers(self) -> None:
+        for solver in self._solvers.values():
+            solver.ksp.destroy()
+            solver.options.close()
+            if solver.source is not self._matrix:
+                solver.source.destroy()
+        self._solvers.clear()
 
 
-@contextmanager
-def blame_options(chosen: Options) -> Iterator[None]:
-    """If the user has `chosen` options, report an error of PETSc's as one of theirs."""
+def _dense(columns: Array, comm: MPI.Comm) -> PETSc.Mat:
+    """PETSc's view of this rank's rows of a matrix in Fortran's order."""
+    sizes = ((len(columns), None), (None, columns.shape[1]))
+    return PETSc.Mat().createDense(sizes, array=columns.T.reshape(-1), comm=comm)
+
+
+def _solve_transposed(ksp: PETSc.KSP, right: PETSc.Vec, solution: PETSc.Vec) -> bool:
     try:
-        yield
-    except PETSc.Error as error:
-        if not chosen:
-            raise
-        lines = [line.partition("] ")[2].strip() for line in str(error).splitlines()]
-        said = " ".join(line for line in lines if line and "() at " not in line)
-        raise InputError(f"PETSc refuses these options: {said}", "solver.petsc") from None
+        ksp.solveTranspose(right, solution)
+    except PETSc.Error:  # Not every preconditioner has a transpose.
+        return False
+    return True

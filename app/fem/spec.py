@@ -91,6 +91,7 @@ class ModelSpec:
         variables: Each random variable's size; None for a scalar.
         fields: The names of the random fields.
         medians: Each variable's and each field's value where all standard normal inputs are 0.
+        spreads: About how far each is from its median at one standard deviation.
     """
 
     mesh: MeshSpec
@@ -101,6 +102,7 @@ class ModelSpec:
     variables: Mapping[str, int | None] = field(default_factory=dict)
     fields: tuple[str, ...] = ()
     medians: Mapping[str, float] = field(default_factory=dict)
+    spreads: Mapping[str, float] = field(default_factory=dict)
     materials: tuple[Material, ...] = ()
     supports: tuple[Support, ...] = ()
     loads: tuple[Load, ...] = ()

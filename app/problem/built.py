@@ -138,7 +138,7 @@ class BuiltProblem:
         unit = np.array([float(name in used) for name in self.response_names])
         if self.model is not None:
             weigh = (lambda *_: unit) if len(used) == 1 else partial(self._weigh, inputs)
-            responses, derivatives = self.model.gradients(inputs, weigh)
+            responses, derivatives = self.model.response_gradients(inputs, weigh)
         direct = self.g.partials(inputs | self._named(responses))
         if len(used) == 1:
             derivatives = {name: (part.T * direct[used[0]]).T for name, part in derivatives.items()}

@@ -111,7 +111,28 @@ def describe(
 def solve(mesh, physics, **tables):
     """The responses by name, of a model with no random input."""
     model = Model(describe(physics, **{"order": mesh.degree, **tables}), mesh)
-    return dict(zip(model.response_names, model.responses({})[0], strict=True))
+    return dict(zip(model.response_names, responses(model, {})[0], strict=True))
+
+
+def reduction(model, values):
+    """The matrix (responses, P) that makes each response of one sample's `values`."""
+    matrix = np.zeros((len(model.evaluation), len(values)))
+    for row, each in zip(matrix, model.evaluation.values(), strict=True):
+        if each.reduce in ("max", "min"):
+            row[each.columns][getattr(values[each.columns], f"arg{each.reduce}")()] = 1
+        else:
+            row[each.columns] = 1 if each.weights is None else each.weights
+    return matrix
+
+
+def responses(model, inputs):
+    """Shape (n, responses)."""
+    return np.array([reduction(model, values) @ values for values in model.values(inputs)])
+
+
+def first(inputs):
+    """The first sample of a batch."""
+    return {name: values[0] for name, values in inputs.items()}
 
 
 def draw(spec, model, seed=0, count=1, spread=0.1):
@@ -134,19 +155,19 @@ def gradient_errors(spec, model, step=1e-5):
     differences = {
         name: np.subtract(
             *(
-                model.responses({**inputs, name: inputs[name] + sign * step * directions[name]})[0]
+                responses(model, {**inputs, name: inputs[name] + sign * step * directions[name]})[0]
                 for sign in (1, -1)
             )
         )
         / (2 * step)
         for name in inputs
     }
+    linear = model.linearise(first(inputs))
+    gradients = linear.adjoint(reduction(model, linear.values))
     for index, response in enumerate(model.response_names):
-        weights = np.eye(len(model.response_names))[index]
-        _, gradients = model.gradients(inputs, lambda *_, weights=weights: weights)
         largest = max(abs(slopes[index]) for slopes in differences.values())
         for name, slopes in differences.items():
-            slope = np.sum(gradients[name] * directions[name])
+            slope = np.sum(gradients[name][index] * directions[name])
             scale = max(abs(slopes[index]), 1e-2 * largest)
             errors[response, name] = abs(slope - slopes[index]) / scale
     return errors

@@ -29,7 +29,7 @@ def test_the_gradient_of_a_weighted_sum_is_the_sum_of_the_gradients():
     spec, mesh = CASES["plane-strain"]()
     model = Model(spec, mesh)
     inputs = draw(spec, model)
-    weights = np.random.default_rng(0).normal(size=len(spec.responses))
+    weights = np.random.default_rng(0).normal(size=len(model.median_values))
     _, together = model.gradients(inputs, lambda *_: weights)
     apart = [model.gradients(inputs, lambda *_, w=w: w)[1] for w in np.diag(weights)]
     for name, gradient in together.items():

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from mpi4py import MPI
 
-from app.fem.builtin.system import BuiltinSystem
+from app.fem.model import Model
 from app.mesh.mapping import map_points
 from app.mesh.reference import quadrature_rule
 from tests.fem.models import DIMENSIONS, box, bulge, describe
@@ -80,9 +79,8 @@ class Wave:
     def error(self, cell_type, cells, order, element):
         """The root mean square at the Gauss points of a finer rule."""
         mesh = box(cell_type, cells, order=order, warp=lambda points: 1 + bulge(points))
-        solution = BuiltinSystem(
-            self.spec(order=order, element=element), mesh, MPI.COMM_SELF
-        ).unknown
+        model = Model(self.spec(order=order, element=element), mesh)
+        solution = model.system.equations[0].unknown
         positions, weights = quadrature_rule(cell_type, 2 * order + 2)
         whole = solution.function_space.mesh.topology.original_cell_index
         points = map_points(mesh, positions)[whole].reshape(-1, self.dimension)

@@ -1,70 +1,17 @@
 """The numbers that a form takes at its quadrature points, and which material gives them."""
 
 from collections.abc import Sequence
-from typing import Any
 
-import basix.ufl
 import numpy as np
-from dolfinx import fem
 
-from app.fem.bindings import Binding, Limits
+from app.fem.bindings import Binding
 from app.fem.physics.law import Physics
+from app.fem.points import Coefficient
 from app.fem.spec import Material
 from app.mesh import MeshData, select_cells
 from app.mesh.data import Indices, format_point
-from app.mesh.spec import Array, Expression
+from app.mesh.spec import Array
 from app.support.errors import InputError, suggest
-
-
-class Parameters:
-    """Some numbers at each quadrature point of a mesh, as one coefficient of a form.
-
-    Formulas are evaluated outside the form, so that problems with the same physics and element
-    share their compiled forms.
-
-    Args:
-        mesh: A DOLFINx mesh.
-        count: How many numbers a point has.
-        degree: The quadrature's; None gives each cell one set of numbers.
-
-    Attributes:
-        values: A view of the `function`'s array, shape (points, count).
-        sensitivities: The response's derivatives by `values`.
-    """
-
-    def __init__(self, mesh: Any, count: int, degree: int | None):
-        cell = mesh.basix_cell()
-        if degree is None or mesh.topology.dim == 0:
-            element = basix.ufl.element("DG", cell, 0, shape=(count,))
-        else:
-            element = basix.ufl.quadrature_element(cell, (count,), degree=degree)
-        self.space = fem.functionspace(mesh, element)
-        self.function = fem.Function(self.space)
-        self.values = self.function.x.array.reshape(-1, count)
-        self.sensitivities = np.zeros_like(self.values)
-        self.bindings: list[Binding] = []
-
-    def bind(
-        self,
-        column: int,
-        rows: Indices,
-        points: Array,
-        expression: Expression,
-        key: str,
-        limits: Limits,
-    ) -> None:
-        """Let a formula give ``values[rows, column]``; `points` has one for each of all rows."""
-        self.bindings.append(
-            Binding(
-                key=key,
-                expression=expression,
-                points=points[rows],
-                values=self.values[:, column],
-                sensitivities=self.sensitivities[:, column],
-                rows=rows,
-                limits=limits,
-            )
-        )
 
 
 class Materials:
@@ -103,13 +50,25 @@ class Materials:
             )
         self._of_cells[bare] = filling[0] if filling else -1
 
-    def bind(self, parameters: Parameters, cells: Indices, points: Array) -> None:
-        """Fill the first columns of `parameters`, whose rows lie in `cells` and at `points`."""
+    def bind(
+        self, properties: Sequence[Coefficient], cells: Indices, points: Array
+    ) -> list[Binding]:
+        """For a coefficient of each property, whose rows lie in `cells` and at `points`."""
+        bindings = []
         for index, material in enumerate(self._materials):
             rows = np.flatnonzero(self._of_cells[cells] == index)
-            for column, (name, limits) in enumerate(self._limits.items()):
-                key = f"{material.key}.{name}"
-                parameters.bind(column, rows, points, material.properties[name], key, limits)
+            bindings += [
+                Binding(
+                    key=f"{material.key}.{name}",
+                    expression=material.properties[name],
+                    coefficient=each,
+                    rows=rows,
+                    points=points[rows],
+                    limits=limits,
+                )
+                for each, (name, limits) in zip(properties, self._limits.items(), strict=True)
+            ]
+        return bindings
 
     def _check_properties(self, material: Material) -> None:
         for name in material.properties.keys() - self._limits.keys():

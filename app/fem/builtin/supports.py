@@ -6,8 +6,10 @@ from dolfinx import fem
 from app.fem.bindings import Binding, value_at_median
 from app.fem.domain import Domain
 from app.fem.physics.law import Physics
+from app.fem.points import PointCoefficient, PointValues
 from app.fem.sites import Nodes, number_nodes
 from app.fem.spec import ModelSpec, Support
+from app.fem.system import Prescribed
 from app.mesh import MeshData, select_any
 from app.mesh.data import Indices, format_point
 from app.mesh.spec import Array, Place
@@ -41,14 +43,15 @@ class Supports:
             self._holder[on_axis(domain.whole, self.nodes.points), 0] = _AXIS
         self._places = [self._hold(index, support) for index, support in enumerate(spec.supports)]
         self.held = self._holder != _FREE
-        self.fixed = np.flatnonzero(self.held[self._node_of])
-        self.values = np.zeros(len(self._node_of) * len(self._components))
-        self.sensitivities = np.zeros_like(self.values)
-        self.bindings = [
-            self._binding(index, support, name)
+        self._domain = domain
+        self.bindings: list[Binding] = []
+        self.prescribed = [
+            self._prescribe(index, support, name)
             for index, support in enumerate(spec.supports)
             for name in support.values
         ]
+        axis = np.flatnonzero(self._holder[self._node_of] == _AXIS)
+        self.prescribed.append(Prescribed(axis, PointValues(domain, 0)))
 
     def reacting(self, place: Place, component: int) -> Indices:
         """This rank's fixed unknowns of one component at `place`.
@@ -105,17 +108,21 @@ class Supports:
                 f"as at {where}. The later one holds."
             )
 
-    def _binding(self, index: int, support: Support, name: str) -> Binding:
+    def _prescribe(self, index: int, support: Support, name: str) -> Prescribed:
         component = self._components.index(name)
         local = np.flatnonzero(self._holder[self._node_of, component] == index)
-        return Binding(
-            key=support.key,
-            expression=support.values[name],
-            points=self.nodes.points[self._node_of[local]],
-            values=self.values,
-            sensitivities=self.sensitivities,
-            rows=local * len(self._components) + component,
+        value = PointCoefficient(self._domain.mesh, len(local))
+        self.bindings.append(
+            Binding(
+                key=support.key,
+                expression=support.values[name],
+                coefficient=value,
+                rows=np.arange(len(local)),
+                points=self.nodes.points[self._node_of[local]],
+            )
         )
+        dofs = local * len(self._components) + component
+        return Prescribed(dofs, PointValues(self._domain, value))
 
 
 def on_axis(mesh: MeshData, points: Array) -> Indices:

@@ -9,8 +9,8 @@ from itertools import combinations
 import numpy as np
 import ufl
 
-from app.fem.bindings import POSITIVE, Limits
 from app.fem.physics.law import Expr, LoadLaw, Physics, applied
+from app.fem.spec import POSITIVE, Limits
 from app.mesh.spec import Array
 
 

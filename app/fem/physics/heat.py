@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from app.fem.bindings import NOT_NEGATIVE, POSITIVE, Limits
 from app.fem.physics.law import Expr, LoadLaw, Physics, applied
+from app.fem.spec import NOT_NEGATIVE, POSITIVE, Limits
 
 
 def temperature_gradient(u: Expr, du: Expr, x: Expr) -> Expr:

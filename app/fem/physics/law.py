@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import ufl
 
-from app.fem.bindings import Limits
+from app.fem.spec import Limits
 from app.mesh.spec import Array
 
 type Expr = ufl.core.expr.Expr

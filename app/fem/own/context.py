@@ -2,18 +2,21 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_arguments
 
-from app.fem.custom.supports import Fixed, fix
+from app.fem.builtin.responses import plan_reading
 from app.fem.domain import Domain
 from app.fem.elements import nodal_element
-from app.fem.sites import mapping
-from app.fem.spec import ModelSpec
+from app.fem.own.supports import Fixed, fix
+from app.fem.responses import Output, PointOutput
+from app.fem.sites import mapping, number_nodes
+from app.fem.spec import ModelSpec, Response
 from app.mesh import locate, select_any, select_cells
 from app.mesh.data import Indices
 from app.mesh.spec import Array, Expression, Place
@@ -65,6 +68,8 @@ class Context:
         self, on: Groups = (), *, where: Condition | None = None, degree: int | None = None
     ) -> ufl.Measure:
         """The measure of the cells at a place; of all, if none is given."""
+        if not on and on != 0 and where is None:
+            return ufl.dx(self.mesh, degree=self._degree(degree))
         cells = self._domain.own(select_cells(self._domain.whole, _place(on, where)))
         return self._measure("cell", cells, {"quadrature_degree": self._degree(degree)})
 
@@ -101,11 +106,19 @@ class Context:
                 "quadrature_weights": np.array([1 / len(cells)]),
             }
             form += density * self._measure("cell", self._domain.own(cells[[index]]), rule)
-        self._points.append((form, mapping(self._domain.whole, cells, positions)[0][0]))
+        self._points.append((form, mapping(self._domain.whole, cells, positions)[0][:1]))
         return form
 
+    def max(self, expression: Any, on: Groups = (), *, where: Condition | None = None) -> Output:
+        """A scalar's greatest value at the nodes of a place; of all nodes, if none is given."""
+        return self._extreme("max", expression, _place(on, where))
+
+    def min(self, expression: Any, on: Groups = (), *, where: Condition | None = None) -> Output:
+        """A scalar's least value at the nodes of a place; of all nodes, if none is given."""
+        return self._extreme("min", expression, _place(on, where))
+
     def point_of(self, form: ufl.Form) -> Array | None:
-        """Where `form` is read, if it came from `at`."""
+        """Where `form` is read, shape (1, dimension), if it came from `at`."""
         return next((point for known, point in self._points if known is form), None)
 
     def with_places(self, form: ufl.Form) -> ufl.Form:
@@ -129,6 +142,16 @@ class Context:
                 )
             integrals.append(integral.reconstruct(subdomain_data=table))
         return ufl.Form(integrals)
+
+    def _extreme(self, reduce: Literal["max", "min"], expression: Any, place: Place) -> Output:
+        if isinstance(expression, ufl.Form) or ufl.as_ufl(expression).ufl_shape:
+            raise InputError(f"model.{reduce} takes a scalar: choose a component, such as u[0].")
+        if extract_arguments(ufl.as_ufl(expression)):
+            raise InputError(f"model.{reduce} takes the unknown itself, and no test function.")
+        response = Response(key="", name="", quantity=None, place=place, reduce=reduce)
+        nodes = number_nodes(self._domain.whole, self._spec.mesh.order)
+        sites, layout = plan_reading(response, nodes)
+        return PointOutput(self._domain, expression, self._domain.mine(sites), **layout)
 
     def _degree(self, degree: int | None) -> int:
         return 2 * self._spec.mesh.order if degree is None else degree

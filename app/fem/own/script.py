@@ -1,4 +1,4 @@
-"""Running the user's file, and reporting its errors by file and line."""
+"""From the user's file to a `System`, with its errors reported by file and line."""
 
 import sys
 import traceback
@@ -6,14 +6,25 @@ import types
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import MISSING, dataclass, field, fields
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
-from app.fem.custom.context import Context
-from app.fem.custom.supports import Fixed
+from app.fem.bindings import Binding, Sample
+from app.fem.compiling import compile_expression
+from app.fem.domain import Domain, total
+from app.fem.own.context import Context
+from app.fem.own.supports import Fixed, prescribe
+from app.fem.responses import Integral, Output
+from app.fem.spec import ModelSpec
+from app.fem.system import Equation, System
+from app.fem.terms import Form
+from app.mesh.reference import node_positions
+from app.mesh.spec import Array, Expression
 from app.support.errors import InputError, RunError, suggest
 
 _MODULE = "icered_user_model"
@@ -25,7 +36,7 @@ class Definition:
 
     unknown: fem.Function
     residual: ufl.Form
-    responses: Mapping[str, ufl.Form]
+    responses: Mapping[str, ufl.Form | Output]
     supports: Sequence[Fixed | fem.DirichletBC] = ()
     outputs: Mapping[str, Any] = field(default_factory=dict)
 
@@ -53,7 +64,84 @@ def blame_script(path: Path) -> Iterator[None]:
         ) from None
 
 
-def run_script(path: Path, function: str, context: Context) -> Definition:
+def run_script(spec: ModelSpec, domain: Domain) -> System:
+    """The system that the user's function defines. Its forms compile here, so that errors show."""
+    assert spec.python is not None
+    if spec.materials or spec.supports or spec.loads or spec.responses or spec.thickness:
+        raise InputError(
+            "the Python function gives the materials, supports, loads and responses. Remove "
+            "those tables, and the thickness.",
+            "model.python",
+        )
+    context = Context(spec, domain)
+    inputs = dict(context.inputs)
+    definition = _call(*spec.python, context)
+    unknown, forms = definition.unknown, [Form(context.with_places(definition.residual))]
+    supports = prescribe(domain, definition.supports, unknown, inputs.values())
+    read = [support.value.coefficients for support in supports]
+    responses = {}
+    for name, response in definition.responses.items():
+        if isinstance(response, Output):
+            read.append(list(response.coefficients))
+        else:
+            forms.append(Form(context.with_places(response)))
+            response = Integral(forms[-1:], context.point_of(response))
+        responses[name] = response
+    read += [[each for each in inputs.values() if form.compiled_derivative(each)] for form in forms]
+    positions = node_positions(domain.whole.cell_type, domain.whole.degree)
+    for output in definition.outputs.values():
+        compile_expression(output, positions)
+    return System(
+        equations=[Equation(unknown=unknown, residual=forms[:1], supports=supports)],
+        responses=responses,
+        bindings=[_bind(spec, domain, name, function) for name, function in inputs.items()],
+        state=partial(_state, domain, definition.outputs or {"solution": unknown}),
+        notes=[
+            f"the residual, supports and responses of {spec.python[0].name} have no derivative by "
+            f"{name}. If they should, use model.inputs['{name}'] in UFL: values that are taken "
+            "from it while building stay at the median."
+            for name, function in inputs.items()
+            if function not in set().union(*read)
+        ],
+    )
+
+
+@dataclass(frozen=True)
+class _Name:
+    """An input by itself, as much of an `Expression` as a binding needs."""
+
+    text: str
+
+    @property
+    def names(self) -> frozenset[str]:
+        return frozenset([self.text])
+
+
+def _bind(spec: ModelSpec, domain: Domain, name: str, function: fem.Function) -> Binding:
+    rows = np.arange(len(function.x.array))
+    points = np.zeros((len(rows), domain.whole.dimension))
+    if name in spec.fields:
+        points = domain.coordinates(function.function_space)
+    expression = cast(Expression, _Name(name))
+    return Binding(key=name, expression=expression, coefficient=function, rows=rows, points=points)
+
+
+def _state(domain: Domain, outputs: Mapping[str, Any], _: Sample) -> dict[str, Array]:
+    """The user's outputs at the mesh's nodes, as the mean over the cells that share each."""
+    whole, cells = domain.whole, domain.cells
+    positions = node_positions(whole.cell_type, whole.degree)
+    counts = np.bincount(whole.cells.ravel())
+    state = {}
+    for name, output in outputs.items():
+        values = compile_expression(output, positions).eval(domain.mesh, np.arange(len(cells)))
+        sums = np.zeros((len(whole.points), *values.shape[2:]))
+        np.add.at(sums, whole.cells[cells], values)
+        means = total(domain.comm, sums).reshape(len(sums), -1) / counts[:, None]
+        state[name] = means if sums.ndim > 1 else means[:, 0]
+    return state
+
+
+def _call(path: Path, function: str, context: Context) -> Definition:
     """Call the user's `function`, and check what it returns. Their folder is on the path."""
     module = types.ModuleType(_MODULE)
     module.__file__ = str(path)
@@ -113,10 +201,12 @@ def _check_results(definition: Definition) -> None:
     for name, response in definition.responses.items():
         if not (isinstance(name, str) and name.isidentifier()):
             raise InputError(f"{name!r} cannot name a response: use letters, digits and _.")
-        if not isinstance(response, ufl.Form) or response.arguments() or response.empty():
+        is_total = isinstance(response, ufl.Form) and not (response.arguments() or response.empty())
+        if not (is_total or isinstance(response, Output)):
             raise InputError(
-                f"the response {name!r} must be model.at(expression, point), or an integral with "
-                "no test function, such as u[0] * model.ds('right')."
+                f"the response {name!r} must be model.at(expression, point), "
+                "model.max(expression), model.min(expression), or an integral with no test "
+                "function, such as u[0] * model.ds('right')."
             )
     outputs = definition.outputs
     if not isinstance(outputs, Mapping) or not all(
