@@ -15,7 +15,9 @@ PYTHON='' scripts/setup.sh dev
 [[ $(.venv/bin/mpirun --version) == *"Open MPI"* ]] || fail "this needs micromamba, mamba or conda"
 
 export PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+export OMPI_MCA_btl=self,sm # One host needs no network.
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
-(($#)) || set -- tests/parallel tests/runs tests/support tests/cli
-.venv/bin/pytest "$@"
+(($#)) || set -- tests/parallel tests/runs tests/support tests/cli/test_commands.py
+# Left out: the tests that want status 75 after TERM or Ctrl-C to mpirun. test-slurm.sh sends TERM.
+.venv/bin/pytest -k 'not 15-launcher and not ends_gmsh' "$@"
 ((EUID != 0)) || ICERED_LAUNCHER=$scratch/.venv/bin/mpirun docker/test-slurm.sh

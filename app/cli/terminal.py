@@ -1,8 +1,11 @@
 """Where a command's words go: printed once, as text, and apart from its JSON."""
 
+import fcntl
+import io
 import json
 import os
 import sys
+import termios
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -11,6 +14,7 @@ from typing import Any, TextIO
 
 from rich.console import Console
 
+from app.parallel.messages import wait
 from app.parallel.ranks import world
 from app.reliability.result import Doubt, plain
 from app.report.files import replacing
@@ -49,10 +53,9 @@ class Terminal:
         self.console.print(printable(text), soft_wrap=True)
 
     def answer(self, document: dict[str, Any]) -> None:
-        """Print the JSON document, if one was asked for."""
+        """Give the JSON document, if one was asked for. It is printed when the command ends."""
         if self._document is not None:
             self._document.write(_as_json(document))
-            self._document.flush()
 
 
 def store_document(folder: Path | None, name: str, document: dict[str, Any]) -> None:
@@ -81,9 +84,27 @@ def open_terminal(*, json_output: bool) -> Iterator[Terminal]:
         return
     # What a user's model or PETSc prints must not end up in the document.
     sys.stdout.flush()
-    with os.fdopen(os.dup(1), "w") as standard_output, Path(os.devnull).open("w") as nowhere:
+    document = io.StringIO()
+    with os.fdopen(os.dup(1), "w") as standard_output:
         os.dup2(2, 1)
-        yield Terminal(_console(sys.stderr, is_root), standard_output if is_root else nowhere)
+        try:
+            yield Terminal(_console(sys.stderr, is_root), document)
+        finally:
+            if is_root:
+                _await_standard_error()
+                standard_output.write(document.getvalue())
+
+
+def _under_open_mpi() -> bool:
+    return "OMPI_COMM_WORLD_RANK" in os.environ
+
+
+def _await_standard_error() -> None:
+    """Open MPI 5.0 moves parts of a long output to standard error, if that is read meanwhile."""
+    if _under_open_mpi():
+        nothing_unread = bytes(4)
+        with suppress(OSError):
+            wait(lambda: fcntl.ioctl(2, termios.FIONREAD, bytes(4)) == nothing_unread, seconds=5)
 
 
 def _console(stream: TextIO, is_root: bool) -> Console:
@@ -91,7 +112,7 @@ def _console(stream: TextIO, is_root: bool) -> Console:
     if not is_root:
         return Console(quiet=True, force_terminal=False, **plain_text)
     # Open MPI gives its ranks a terminal of its own, even where mpirun writes to a log.
-    if stream.isatty() and "OMPI_COMM_WORLD_RANK" not in os.environ:
+    if stream.isatty() and not _under_open_mpi():
         return Console(file=stream, **plain_text)
     width = _launcher_width(stream.fileno())
     return Console(file=stream, force_terminal=bool(width), width=width or _LOG_WIDTH, **plain_text)
