@@ -57,6 +57,7 @@ def long_run(problem: app.Problem, samples: int) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         options = {"method": "mc", "max_calls": samples, "seed": 1, "report": False}
         first = app.estimate(problem, output=folder, observer=observe, **options)
+        Path(folder, "result.json").unlink()  # As after a kill; else that is the answer.
         again = app.estimate(problem, output=folder, resume=True, **options)
         stored = sum(path.stat().st_size for path in Path(folder, "journal").iterdir())
     return {

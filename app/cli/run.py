@@ -1,6 +1,8 @@
 """The commands `run` and `report`."""
 
-from contextlib import ExitStack
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
@@ -8,13 +10,16 @@ from typing import Annotated
 import typer
 
 from app.cli import STARTED, options, plate
-from app.cli.progress import watching
 from app.cli.status import Exit, exit_status
 from app.cli.summary import print_repeats, print_result, say_where
-from app.cli.terminal import open_terminal
+from app.cli.terminal import Terminal, open_terminal
 from app.parallel.ranks import world
 from app.report.files import PAGE, RESULT
+from app.runs.progress import ProgressLine
 from app.runs.result import Result, summarise_runs
+
+#: A log gets a line for each level, and otherwise one in this many seconds.
+_LOG_INTERVAL = 10.0
 
 
 def run(
@@ -49,7 +54,7 @@ def run(
         problem = options.read_problem(problem_file, overrides)
         folder = options.choose_folder(output, problem_file.stem, resume=resume)
         terminal.heading(problem.title)
-        with watching(terminal, each_level=repeat is None) as observer, ExitStack() as held:
+        with _watching(terminal, each_level=repeat is None) as observer, ExitStack() as held:
             asked = Options.of(
                 problem,
                 method=method,
@@ -101,3 +106,27 @@ def report(
         page = world().on_root(lambda: rewrite_report(folder))
         terminal.line(f"Report: {page}")
         terminal.answer({"report": str(page)})
+
+
+@contextmanager
+def _watching(terminal: Terminal, *, each_level: bool) -> Iterator[ProgressLine]:
+    """Show a run's progress: one live line on a terminal, plain lines in a log."""
+    started = last_line = time.monotonic()
+
+    def log(text: str, is_level: bool) -> None:
+        nonlocal last_line
+        now = time.monotonic()
+        if (each_level and is_level) or now - last_line > _LOG_INTERVAL:
+            last_line = now
+            terminal.line(f"[{now - started:7.1f} s] {text}")
+
+    if not terminal.console.is_interactive:
+        yield ProgressLine(log)
+        return
+
+    from rich import progress as live
+
+    columns = live.SpinnerColumn(), live.TimeElapsedColumn(), live.TextColumn("{task.description}")
+    with live.Progress(*columns, console=terminal.console, transient=True) as display:
+        task = display.add_task("Setting up", total=None)
+        yield ProgressLine(lambda text, _: display.update(task, description=text))

@@ -5,6 +5,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from app.reliability.errors import Interrupted, SettingError
 
 #: What a solve group can be asked to call, by name. Each job maps n rows to n rows.
 type Jobs = Mapping[str, Callable[[Any], Any]]
+type ChunkObserver = Callable[[int, int], None]
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,12 @@ class Worker:
         self._raise_alarm()
         send(self.layout.comm, [(END, [0])])
 
-    def work(self, order: Order, halted: Callable[[], bool]) -> Reply:
+    def work(
+        self,
+        order: Order,
+        halted: Callable[[], bool],
+        on_chunk: Callable[[int], None] | None = None,
+    ) -> Reply:
         """Take chunks of `order` until none is left, one fails, or a stop is asked for."""
         reply, pace = Reply(self.layout.rank), self.paces[order.job]
         members, rows = len(order.team), len(order.points)
@@ -108,6 +115,8 @@ class Worker:
         taken = members * order.first
         try:
             while start < rows and not halted() and not signals.received():
+                if on_chunk:
+                    on_chunk(start)
                 started = time.perf_counter()
                 with signals.excusing():
                     chunk = order.points[start : start + size].copy()
@@ -145,12 +154,15 @@ class Pool:
 
     Args:
         worker: Rank 0's.
-        chunked: Whether even a process on its own works in chunks, and looks for signals between.
+        on_chunk: Told of each chunk that rank 0 begins: its first row, and the batch's rows. With
+            it, even a process on its own works in chunks, and looks for signals between them.
         singly: Whether each row is a job of its own, whose cost says nothing of the others'.
     """
 
-    def __init__(self, worker: Worker, *, chunked: bool = False, singly: bool = False):
-        self._chunked = chunked
+    def __init__(
+        self, worker: Worker, *, on_chunk: ChunkObserver | None = None, singly: bool = False
+    ):
+        self._on_chunk = on_chunk
         self._singly = singly
         self._turns = self._idle_turns = 0
         self._worker = worker
@@ -175,7 +187,7 @@ class Pool:
         """The job's replies to all rows of `points`, in order. Raises `Interrupted` on a signal."""
         self._read_messages()
         signals.stop_if_asked()
-        if self._layout.comm is None and not self._chunked:
+        if self._layout.comm is None and not self._on_chunk:
             return self._worker.jobs[job](points)
         if not len(points):
             return self._worker.call(job, points)
@@ -187,7 +199,9 @@ class Pool:
         self._busy = {rank for order in orders for rank in order.team} - {0}
         letters = ((order, self._busy.intersection(order.team)) for order in orders)
         send(self._layout.comm, (letter for letter in letters if letter[1]))
-        own = self._worker.work(orders[0], halted=self._must_halt)
+        own = self._worker.work(
+            orders[0], self._must_halt, partial(self._tell, shares[0][0], len(points))
+        )
         self._replies.insert(0, own)
         wait(self._all_replied)
         for reply in self._replies:
@@ -231,6 +245,10 @@ class Pool:
             return min(groups, known.groups_worth(len(points), points.nbytes, self._layout.cores))
         self._widest = max(self._widest, groups)
         return groups
+
+    def _tell(self, rows: NDArray[np.intp], count: int, start: int) -> None:
+        if self._on_chunk:
+            self._on_chunk(int(rows[start]), count)
 
     def _read_messages(self) -> None:
         while self._layout.comm and (message := poll(self._layout.comm)):
@@ -307,4 +325,4 @@ def gather(job: str, pieces: Sequence[tuple[NDArray[np.intp], NDArray[Any]]]) ->
 
 
 def _is_single_nans(replies: NDArray[Any]) -> bool:
-    return replies.dtype == float and replies.size == len(replies) and np.isnan(replies).all()
+    return replies.dtype == float and replies.size == len(replies) and bool(np.isnan(replies).all())

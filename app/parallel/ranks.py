@@ -19,7 +19,7 @@ from app.parallel import signals
 from app.parallel.launcher import Comm, launched_world, one_thread
 from app.parallel.layout import Layout, arrange, check_group_size, together
 from app.parallel.messages import Failure, anyone, meet
-from app.parallel.pool import Jobs, Pool, Worker
+from app.parallel.pool import ChunkObserver, Jobs, Pool, Worker
 from app.reliability.errors import SettingError
 from app.reliability.limit_state import Array, BatchFunction, LimitState
 
@@ -180,20 +180,23 @@ class Groups:
         return self._ranks.on_root(lambda: value)
 
     def spread[T](
-        self, limit_state: LimitState, drive: Callable[[LimitState], T], *, chunked: bool = False
+        self,
+        limit_state: LimitState,
+        drive: Callable[[LimitState], T],
+        on_chunk: ChunkObserver | None = None,
     ) -> T:
         """Let rank 0 `drive` one limit state, whose batches are shared among the groups' own.
 
-        With `chunked`, even a process on its own is asked for a fraction of a second at a time.
+        With `on_chunk`, even a process on its own is asked for a fraction of a second at a time.
         """
         jobs = limit_state.jobs()
 
         def lead(pool: Pool) -> T:
             return drive(limit_state.with_jobs({job: partial(pool.evaluate, job) for job in jobs}))
 
-        return self.serve(jobs, lead, chunked=chunked)
+        return self.serve(jobs, lead, on_chunk=on_chunk)
 
-    def serve[T](self, jobs: Jobs, drive: Callable[[Pool], T], **manner: bool) -> T:
+    def serve[T](self, jobs: Jobs, drive: Callable[[Pool], T], **manner: Any) -> T:
         """Serve `jobs` for as long as rank 0 `drive`s their `Pool`, made in this `manner`."""
         ranks, worker = self._ranks, Worker(self._layout, jobs)
         with ranks._collective(), one_thread():

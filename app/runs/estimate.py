@@ -19,6 +19,7 @@ from app.reliability.run import Observer
 from app.report.files import PAGE, RESULT, SCENE
 from app.runs.journal import MODEL_REVISION
 from app.runs.options import MESH_SETTINGS, STOPPING_RULES, Announcer, Options
+from app.runs.progress import notebook_progress
 from app.runs.provenance import versions
 from app.runs.result import Result, summarise_runs
 from app.runs.run import OpenRun
@@ -77,7 +78,8 @@ def estimate(
         ranks_per_solve: The number of ranks over which each solve of a mesh is spread.
         mesh_tolerance: Refine the mesh and add terms until their error in pf is below this share.
         mesh_check: False skips the check of the mesh and of the fields' terms.
-        observer: Called on rank 0 with the progress after each batch.
+        observer: Called on rank 0 with the progress after each batch. Without it, a notebook
+            shows the progress of a long run.
         announce: Called on rank 0 with each line that should be seen before the sampling.
         **settings: The method's own settings.
 
@@ -108,7 +110,7 @@ def estimate(
     )
     with ExitStack() as held:
         watch = Stopwatch()
-        return carry_out(OpenRun(options, held), watch)
+        return carry_out(OpenRun(_watched(options, held), held), watch)
 
 
 def estimate_repeatedly(
@@ -137,7 +139,11 @@ def estimate_repeatedly(
     asked = replace(Options.of(target, **options), repeated=True)
     with ExitStack() as held:
         watch = Stopwatch()
-        return carry_out_repeatedly(OpenRun(asked, held), watch, repeat, on_result)
+        return carry_out_repeatedly(OpenRun(_watched(asked, held), held), watch, repeat, on_result)
+
+
+def _watched(options: Options, held: ExitStack) -> Options:
+    return replace(options, observer=options.observer or held.enter_context(notebook_progress()))
 
 
 class Stopwatch:

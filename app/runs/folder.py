@@ -127,10 +127,7 @@ class FailedSolves:
 
     def add(self, job: str, rows: Array, replies: Array) -> None:
         """Store those of a job's rows whose solve failed, if its rows begin with their point."""
-        if job in ("value", "gradient"):
-            failed = np.isnan(replies.reshape(len(rows), -1)).any(axis=1)
-        else:
-            failed = failed_rows(replies) & (rows.shape[1] >= self._dimension)
+        failed = failed_rows(job, replies) & (rows.shape[1] >= self._dimension)
         if self._path and failed.any():
             columns = self._columns(rows[failed, : self._dimension])
             try:

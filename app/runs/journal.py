@@ -143,16 +143,19 @@ def _record(writer: Writer, name: str, job: BatchFunction, rows: Array) -> Array
     keys = keys_of(rows)  # First, since the job may write to its argument.
     replies = job(rows)
     # A signal may be what made a solve fail, so that one is left to be made again.
-    if signals.received() and (failed := failed_rows(replies)).any():
+    if signals.received() and (failed := failed_rows(name, replies)).any():
         writer.append(name, keys[~failed], replies[~failed])
         raise Interrupted
     writer.append(name, keys, replies)
     return replies
 
 
-def failed_rows(replies: Array) -> NDArray[np.bool_]:
-    """Which of the replies, (n,) or (n, k), are of failed solves: those that begin with NaN."""
-    return np.isnan(replies if replies.ndim == 1 else replies[:, 0])
+def failed_rows(job: str, replies: Array) -> NDArray[np.bool_]:
+    """Which replies, (n,) or (n, k), are of failed solves. An extra's then begins with NaN."""
+    table = replies if replies.ndim == 2 else replies[:, None]
+    if job == "gradient":
+        return ~np.isfinite(table).all(axis=1)
+    return np.isnan(table if job == "value" else table[:, :1]).any(axis=1)
 
 
 @dataclass(frozen=True)

@@ -138,7 +138,11 @@ def settle_mesh_check(options: Options, stored: Manifest | None) -> dict[str, An
         raise InputError(f"must be True or False, not {check!r}.", "mesh_check")
     if tolerance is None:
         return {"mesh_check": False} if options.has_mesh and not check else {}
-    if isinstance(tolerance, bool) or not isinstance(tolerance, Real) or not 0 < tolerance < 1:
+    if (
+        isinstance(tolerance, bool)
+        or not isinstance(tolerance, Real)
+        or not 0 < float(tolerance) < 1
+    ):
         fault = f"must be a share of pf between 0 and 1, such as 0.05 for 5%, not {tolerance!r}."
     elif not check:
         fault = "needs the mesh check, which is switched off. Drop one of the two options."

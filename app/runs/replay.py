@@ -41,6 +41,9 @@ class Kind(IntEnum):
     FAILED = 2
 
 
+type Kinds = NDArray[np.int8]
+
+
 class Stale(Exception):
     """A stored reply is not what the model gives now. The message says how they differ."""
 
@@ -57,7 +60,7 @@ class Stored:
     Of equal entries, that of the earlier record is served first.
     """
 
-    def __init__(self, records: list[tuple[Record, Array, Indices]], left_out: Collection[Kind]):
+    def __init__(self, records: list[tuple[Record, Array, Kinds]], left_out: Collection[Kind]):
         """Each of `records` comes with its keys (n, 3) and their kinds (n,)."""
         self._records = [record for record, _, _ in records]
         self._starts = np.cumsum([0, *(len(keys) for _, keys, _ in records)])
@@ -68,7 +71,7 @@ class Stored:
         self._spent = np.isin(self._kinds[self._entries], list(left_out))
         self.unused = len(keys)
 
-    def take(self, job: str, rows: Array) -> tuple[Indices, Array, Indices] | None:
+    def take(self, job: str, rows: Array) -> tuple[Indices, Array, Kinds] | None:
         """Which of `rows` are stored, with their replies (n, k) and kinds; None if none is."""
         places = self._match(keys_of(rows)) if self.unused else np.empty(0, dtype=np.intp)
         found = np.flatnonzero(places >= 0)
@@ -122,7 +125,7 @@ def load_journal(
     for path in reversed(journal_files(folder) if folder else []):
         for record, keys, replies in read_records(path):
             kind = Kind.CURRENT if record.revision == MODEL_REVISION else Kind.EARLIER_REVISION
-            kinds = np.where(failed_rows(replies), Kind.FAILED, kind).astype(np.int8)
+            kinds = np.where(failed_rows(record.job, replies), Kind.FAILED, kind).astype(np.int8)
             unfit = record.job == "gradient" and dimension not in (None, replies.shape[1])
             records["" if unfit else record.job].append((record, keys, kinds))
     return {job: Stored(found, left_out) for job, found in records.items()}
@@ -156,7 +159,7 @@ class SpotCheck:
         #: The rank of the row that was confirmed.
         self._confirmed: dict[tuple[str, Kind], float] = {}
 
-    def see(self, job: str, rows: Array, replies: Array, kinds: Indices) -> None:
+    def see(self, job: str, rows: Array, replies: Array, kinds: Kinds) -> None:
         """Take note of served rows. The best to check is the one nearest to failure."""
         if job in _UNCHECKED_JOBS:
             return
@@ -192,11 +195,11 @@ class SpotCheck:
         return replies[:, : max(1, replies.shape[1] - self._responses) if job == "value" else 1]
 
     def _difference(self, job: str, stored: Array, now: Array) -> str | None:
-        if failed_rows(stored)[0] and failed_rows(now)[0]:
+        if failed_rows(job, stored)[0] and failed_rows(job, now)[0]:
             return None
         if job == "gradient":
             size = np.abs(stored[np.isfinite(stored)]).max(initial=0.0)
-            same = np.allclose(now, stored, 0, self._tolerance * size, equal_nan=True)
+            same = np.allclose(now, stored, 0, self._tolerance * size)
             return None if same else "the gradient is no longer the same"
         (stored,), (now,) = self._margins(job, stored), self._margins(job, now)
         if stored.shape != now.shape:

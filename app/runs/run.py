@@ -7,13 +7,16 @@ branch on those. A limit state is wrapped on its way to a method like this:
 """
 
 import os
+import platform
 import signal
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from app.parallel import signals
 from app.parallel.launcher import Comm, unused_tasks
@@ -42,6 +45,7 @@ from app.runs.options import (
     settle_mesh_check,
     settle_method,
 )
+from app.runs.progress import ProgressLine
 from app.runs.provenance import code_digest, describe_problem
 from app.runs.replay import Kind, Replay, SpotCheck, Stale, load_journal
 from app.support.errors import InputError, RunError
@@ -97,6 +101,7 @@ class OpenRun:
         self.on_root = ranks.on_root
         self.warnings: list[Doubt] = []
         self.has_begun = False
+        self._manifest: Manifest | None = None
         self._rank, self._held, self._whole = ranks.rank, held, whole
         self._absorbed = held.enter_context(signals.catching()) if self.folder else set()
         self.files, self.problem, self.method, self.mesh_settings, self.notes = ranks.on_root(
@@ -175,6 +180,8 @@ class OpenRun:
             extras: Further jobs for the limit state.
         """
         self.begin()
+        if built and self.groups.count > 1:
+            _require_one_model(built)
         model = self._limit_state(built)
         model = replace(model, extras={**model.extras, **(extras or {})})
         folder = self.folder and (self.folder / STEPS / step if step else self.folder)
@@ -198,15 +205,16 @@ class OpenRun:
                     notes = [*([] if step else failed.notes()), *self._unused(replay, left_out)]
                     return value, notes, self._edits() if replay.served else []
 
-        with ExitStack() as stack:
-            stack.enter_context(self._blaming_the_model())
+        observer = self.options.observer
+        tell = partial(observer.within_batch, step) if isinstance(observer, ProgressLine) else None
+        with self._blaming_the_model(), ExitStack() as stack:
+            solved = model
             if folder:
                 prefix = self.on_root(lambda: next_prefix(folder / JOURNAL))
                 writer = stack.enter_context(closing(Writer(prefix, self._rank)))
                 solved = recorded(model, writer if self.groups.leads else None)
-            value, notes, doubts = self.groups.spread(
-                solved if folder else model, lead, chunked=bool(folder)
-            )
+                tell = tell or (lambda row, rows: None)  # A kill then loses a chunk, not a batch.
+            value, notes, doubts = self.groups.spread(solved, lead, tell)
         self.notes += [note for note in notes if note not in self.notes]
         self.warnings += [doubt for doubt in doubts if doubt not in self.warnings]
         return value
@@ -385,9 +393,33 @@ class OpenRun:
             raise InputError(error.message, error.key) from None
         except (InputError, RunError):
             raise
-        except Exception:
-            # The user's function has raised and must be mended, so that edit calls for no warning.
-            if self.is_root and self.files and self.has_begun and self._manifest.code:
+        except Exception as error:
+            if self.folder:
+                error.add_note(f"The solves so far are in {self.folder}: mend this, and resume.")
+            # So the user is to edit the function, and that edit calls for no warning.
+            if self.is_root and self.files and self._manifest and self._manifest.code:
                 with suppress(RunError):
                     self.files.begin(replace(self._manifest, code={}))
             raise
+
+
+def _require_one_model(built: "BuiltProblem") -> None:
+    """Refuse to go on if the ranks differ in mesh or fields, as those of two hosts may."""
+
+    def signature() -> Array:
+        inputs, points = built.inputs, built.mesh.points if built.mesh else np.zeros((1, 1))
+        point = np.random.default_rng(0).standard_normal((1, built.dimension))
+        values = inputs.at(dict.fromkeys(inputs.fields, points[:: 1 + len(points) // 8])).values(
+            point
+        )
+        return np.hstack([len(points), np.abs(points).sum(), *map(np.ravel, values.values())])
+
+    def compare(own: Array, first: Array) -> None:
+        if own.shape != first.shape or not np.allclose(own, first, _LEAST_CHANGE, 0):
+            raise RunError(
+                f"The model on {platform.node()} has another mesh or other inputs than that of "
+                "rank 0. Give all hosts the same files and libraries, or one shared cache."
+            )
+
+    own = world().everywhere(signature)
+    world().everywhere(partial(compare, own, world().on_root(lambda: own)))
