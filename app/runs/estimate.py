@@ -18,10 +18,11 @@ from app.reliability.result import Doubt, Seconds
 from app.reliability.run import Observer
 from app.report.files import PAGE, RESULT, SCENE
 from app.runs.journal import MODEL_REVISION
-from app.runs.options import MESH_SETTINGS, STOPPING_RULES, Announcer, Options
+from app.runs.options import Announcer, Options
 from app.runs.progress import notebook_progress
 from app.runs.provenance import versions
 from app.runs.result import Result, summarise_runs
+from app.runs.resume import asks_for_more
 from app.runs.run import OpenRun
 from app.studies.findings import add_findings
 from app.support.errors import InputError, RunError
@@ -192,7 +193,7 @@ def carry_out_repeatedly(
     whole: OpenRun, watch: Stopwatch, repeat: int, on_result: Callable[[Result], None] | None
 ) -> list[Result]:
     """Make the runs of consecutive seeds, and store their summary. Collective."""
-    if not (whole.earlier and whole.earlier.settings == whole.settings):
+    if not whole.earlier or asks_for_more(whole.settings, whole.earlier.settings):
         whole.begin()
     results: list[Result] = []
     for index in range(repeat):
@@ -360,10 +361,8 @@ def _stored_answer(run: OpenRun) -> Result | None:
         result = Result.from_dict(run.stored(RESULT) or {})
     except (KeyError, TypeError, ValueError):  # It is missing or damaged, and is made again.
         return None
-    asked = run.settings
-    deciding = (*STOPPING_RULES, *(MESH_SETTINGS if asked.get("mesh_check", True) else ()))
-    same = all(result.settings.get(key) == asked.get(key) for key in deciding)
-    return result if same and result.status != "interrupted" else None
+    unfinished = result.status == "interrupted" or asks_for_more(run.settings, result.settings)
+    return None if unfinished else result
 
 
 def _same(one: Any, other: Result) -> bool:

@@ -153,18 +153,6 @@ def settle_mesh_check(options: Options, stored: Manifest | None) -> dict[str, An
     raise InputError(fault, "mesh_tolerance")
 
 
-def require_same_problem(
-    options: Options, stored: Manifest, fingerprint: dict[str, Any] | None
-) -> None:
-    """Refuse to resume a run that was made for something else."""
-    if stored.repeated != options.repeated:
-        refuse(options, [f"it was started {'with' if stored.repeated else 'without'} --repeat"])
-    if (stored.fingerprint is None) != (fingerprint is None):
-        was = "a LimitState" if stored.fingerprint is None else "a Problem"
-        refuse(options, [f"it was made for {was}"])
-    refuse(options, changes(stored.fingerprint or {}, fingerprint or {}))
-
-
 def changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     """One phrase for each key whose value differs."""
 

@@ -9,7 +9,7 @@ branch on those. A limit state is wrapped on its way to a method like this:
 import os
 import platform
 import signal
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -27,6 +27,7 @@ from app.reliability.limit_state import Array, BatchFunction, LimitState
 from app.reliability.methods import ChosenMethod
 from app.reliability.result import Doubt, plain
 from app.report.files import CONVERGENCE, PAGE, seed_folder
+from app.runs import resume
 from app.runs.folder import (
     FAILED_SOLVES,
     JOURNAL,
@@ -36,12 +37,16 @@ from app.runs.folder import (
     RunFolder,
     open_run_folder,
 )
-from app.runs.journal import MODEL_REVISION, UNRECORDED, Writer, next_prefix, recorded
+from app.runs.journal import (
+    MODEL_REVISION,
+    UNRECORDED,
+    Writer,
+    journal_files,
+    next_prefix,
+    recorded,
+)
 from app.runs.options import (
     Options,
-    changes,
-    refuse,
-    require_same_problem,
     settle_mesh_check,
     settle_method,
 )
@@ -53,14 +58,8 @@ from app.support.errors import InputError, RunError
 if TYPE_CHECKING:
     from app.problem import BuiltProblem, Problem
 
-#: A smaller relative change of a stored reply moves pf by under 0.5%, and may be mere rounding.
-_LEAST_CHANGE = 1e-4
-#: Other ranks or processors move a reply by up to this many times an iterative solver's tolerance.
-_TOLERANCES = 100
-_WHY_UNUSED = {
-    Kind.EARLIER_REVISION: "The model now gives other values than the version that stored them.",
-    Kind.FAILED: "Solves that had failed now succeed.",
-}
+#: Two hosts' models may differ by this much, through rounding in the fields' expansions.
+_SAME_MODEL = 1e-4
 
 
 class _NotStored(Exception):
@@ -158,7 +157,6 @@ class OpenRun:
         if self.files and not self.has_begun:
             self.has_begun = True
             dimension = int((self.built or self.options.target).dimension)
-            self.on_root(lambda: self._require_dimension(dimension))
             self.on_root(lambda: self._record(dimension))
 
     def drive[T](
@@ -200,10 +198,14 @@ class OpenRun:
                     if not (replay.solved and signals.received()):
                         replay.confirm()
                 except Stale as stale:
-                    left_out.append(self._excuse(stale))
+                    left_out.append(resume.set_aside(self.options, stale))
                 else:
-                    notes = [*([] if step else failed.notes()), *self._unused(replay, left_out)]
-                    return value, notes, self._edits() if replay.served else []
+                    break
+            notes = [] if step else failed.notes()
+            if not signals.received():
+                notes += resume.unused_notes(replay, left_out, self.earlier, self.method)
+            edits = resume.edit_warnings(self.options, self.earlier) if replay.served else []
+            return value, notes, edits
 
         observer = self.options.observer
         tell = partial(observer.within_batch, step) if isinstance(observer, ProgressLine) else None
@@ -229,7 +231,9 @@ class OpenRun:
             holds, as far as a spot `check` shows.
         """
         model = self._limit_state(self.built)
-        self.on_root(lambda: self._require_dimension(model.dimension))
+        self.on_root(
+            lambda: resume.require_same_dimension(self.options, self.earlier, model.dimension)
+        )
 
         def not_stored(rows: Array) -> Array:
             raise _NotStored
@@ -245,9 +249,9 @@ class OpenRun:
                     value = function(replay.wrap(model))
                 replay.confirm()
             except Stale as stale:
-                self._excuse(stale)
+                resume.set_aside(self.options, stale)
                 return None, False, []
-            return value, True, self._edits()
+            return value, True, resume.edit_warnings(self.options, self.earlier)
 
         with self._blaming_the_model():
             value, holds, self.warnings = self.groups.spread(recorded(model, None), lead)
@@ -289,7 +293,7 @@ class OpenRun:
         problem = describe_problem(options.problem) if options.problem else None
         stored = files.stored if files else None
         if stored:
-            require_same_problem(options, stored, problem and problem["fingerprint"])
+            resume.require_same_problem(options, stored, problem and problem["fingerprint"])
         method, notes = settle_method(options, stored)
         if files and not files.locked:
             notes.append(
@@ -306,15 +310,10 @@ class OpenRun:
             )
         return files, problem, method, settle_mesh_check(options, stored), notes
 
-    def _require_dimension(self, dimension: int) -> None:
-        """Refuse another number of inputs, unless a correction of this program may explain it."""
-        options, earlier = self.options, self.earlier
-        if earlier and (earlier.model_revision == MODEL_REVISION or options.functions):
-            refuse(options, changes({"dimension": earlier.dimension}, {"dimension": dimension}))
-
     def _record(self, dimension: int) -> None:
         assert self.files
         options, earlier = self.options, self.earlier
+        resume.require_same_dimension(options, earlier, dimension)
         self._manifest = Manifest(
             settings=self.settings,
             method_table=options.method_table,
@@ -341,49 +340,12 @@ class OpenRun:
         jobs: dict[str, BatchFunction],
         folder: Path | None,
         kinds: list[Kind],
-        left_out: Iterable[Kind] = (),
+        left_out: Collection[Kind] = (),
         watch: Callable[[str, Array, Array], None] = lambda *_: None,
     ) -> Replay:
-        spec = self.options.problem and self.options.problem.model_spec
-        tolerance = max(_LEAST_CHANGE, _TOLERANCES * ((spec and spec.solver.tolerance) or 0.0))
-        stored = load_journal(folder and folder / JOURNAL, model.dimension, list(left_out))
-        return Replay(stored, jobs, SpotCheck(tolerance, kinds, model.responses), watch)
-
-    def _excuse(self, stale: Stale) -> Kind:
-        """The kind of replies to set aside. If the user has changed the model, refuse instead."""
-        if self.options.functions and stale.kind != Kind.FAILED:
-            refuse(self.options, [f"{stale}, so the function or its data has changed"])
-        if stale.kind == Kind.CURRENT:
-            reason = (
-                f"{stale}, so something that the model depends on has changed, such as a module, "
-                "a data file or a library"
-            )
-            refuse(self.options, [reason])
-        return stale.kind
-
-    def _unused(self, replay: Replay, left_out: list[Kind]) -> list[str]:
-        if not (replay.solved and replay.unused) or signals.received():
-            return []
-        why = "Another version, processor or cap on calls can take a run to other points."
-        if self.earlier and self.earlier.revision != self.method.revision:
-            why = "The method now draws other points than the version that stored them."
-        return [
-            f"{replay.unused:,} stored solves could not be used, and {replay.served:,} were. "
-            f"{_WHY_UNUSED[left_out[0]] if left_out else why} The result is valid, and the journal "
-            "keeps them."
-        ]
-
-    def _edits(self) -> list[Doubt]:
-        """A warning if the user's code is not what it was. A spot check sees only its points."""
-        was, now = self.earlier.code if self.earlier else {}, code_digest(self.options.functions)
-        if all(was.get(python, digest) == digest for python, digest in now.items()):
-            return []
-        message = (
-            "The function has been edited since this run began. It still gives the stored values "
-            "where they were checked, so all of them were used. If the edit changes g anywhere, "
-            "start a new run in another folder."
-        )
-        return [Doubt("edited-function", message)]
+        stored = load_journal(folder and folder / JOURNAL, model.dimension, left_out)
+        check = SpotCheck(resume.spot_check_tolerance(self.options), kinds, model.responses)
+        return Replay(stored, jobs, check, watch)
 
     @contextmanager
     def _blaming_the_model(self) -> Iterator[None]:
@@ -394,7 +356,7 @@ class OpenRun:
         except (InputError, RunError):
             raise
         except Exception as error:
-            if self.folder:
+            if self.folder and journal_files(self.folder / JOURNAL):
                 error.add_note(f"The solves so far are in {self.folder}: mend this, and resume.")
             # So the user is to edit the function, and that edit calls for no warning.
             if self.is_root and self.files and self._manifest and self._manifest.code:
@@ -415,7 +377,7 @@ def _require_one_model(built: "BuiltProblem") -> None:
         return np.hstack([len(points), np.abs(points).sum(), *map(np.ravel, values.values())])
 
     def compare(own: Array, first: Array) -> None:
-        if own.shape != first.shape or not np.allclose(own, first, _LEAST_CHANGE, 0):
+        if own.shape != first.shape or not np.allclose(own, first, _SAME_MODEL, 0):
             raise RunError(
                 f"The model on {platform.node()} has another mesh or other inputs than that of "
                 "rank 0. Give all hosts the same files and libraries, or one shared cache."
