@@ -76,6 +76,17 @@ def test_a_missed_target_is_status_3_with_a_warning(icered):
     assert "Warning (" in done.stdout
 
 
+def test_numbers_may_be_written_as_engineers_do(icered):
+    options = "--max-calls", "1e4", "--target-cv", "7.5%", "--seed", 2**63 - 1, "--samples", "1_000"
+    settings = icered("run", "rs.toml", *options, "--no-report", "--json").json["settings"]
+    names = "max_calls", "target_cv", "seed", "samples"
+    assert [settings[name] for name in names] == [10_000, 0.075, 2**63 - 1, 1000]
+
+
+def test_a_target_cv_of_5_is_asked_about(icered):
+    assert "0.05" in icered("run", "rs.toml", "--target-cv", 5, "--no-report").stdout
+
+
 def test_a_title_stays_text(icered):
     assert icered("solve", "rs.toml").stdout.startswith("[bold]R[/bold] - S \\x1b[2J :smile:\n")
 
@@ -108,6 +119,9 @@ def test_check_fails_where_g_has_no_value(icered):
         ("run rs.toml --methd mc", "--method"),
         ("run rs.toml --method subst", "--method: 'subst' is not a method. Did you mean 'subset'"),
         ("run rs.toml --target-cv 0", "--target-cv"),
+        ("run rs.toml --max-calls 1.5", "'--max-calls': must be a whole number"),
+        ("run rs.toml --mesh-tolerance 5%", "--mesh-tolerance: has no use here"),
+        ("run rs.toml --set variables.r.std=-1", "Error: --set variables.r.std"),
         ("run rs.toml --resume", "--output"),
         ("check rs.toml --set variables.r.stdd=1", "'std'"),
         ("report nowhere", "nowhere"),
@@ -127,7 +141,7 @@ def test_bad_input_is_one_message_and_status_2(icered, tmp_path, arguments, word
 def test_every_help_has_an_example(command, capsys):
     from app.cli.main import dispatch
 
-    assert dispatch([command, "--help"]) == 0
+    assert dispatch([command, "-h"]) == 0
     assert f"icered {command} " in capsys.readouterr().out.partition("Examples:")[2]
 
 

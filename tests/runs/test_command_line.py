@@ -143,6 +143,23 @@ def test_a_mesh_that_one_rank_cannot_read_ends_all_with_one_message(python, bar)
     assert done.stderr.count("Error:") == 1 and "broken.msh" in done.stderr
 
 
+def test_ranks_with_different_meshes_are_refused(python, bar):
+    command = ("-m", "app", "run", bar, "--no-report")
+    other = (":", "-n", 1, sys.executable, *command, "--set", "mesh.parameters.cells=5")
+    done = python(*command, *other, ranks=1, timeout=120)
+    assert done.returncode == 1 and done.stderr.count("has another mesh") == 1
+
+
+def test_the_warnings_of_converge_reach_the_runs_report(icered, bar):
+    stored = ("--set", "mesh.order=1", "--set", "responses.end.at=[0.5]", "--output", "run")
+    coarse = (*stored, "--set", "mesh.parameters.cells=1", "--set", 'failure.g="0.55 - end"')
+    assert not icered("run", bar, *coarse, "--no-mesh-check", "--json").json["warnings"]
+    page = bar.with_name("run") / "report.html"
+    before = page.read_text()
+    doubts = icered("converge", bar, *coarse, "--resume", "--json").json["warnings"]
+    assert doubts and all(d["code"] in page.read_text() and d["code"] not in before for d in doubts)
+
+
 def test_a_changed_problem_is_refused_by_name_and_the_run_stays(icered, bar, tmp_path):
     def refusal(*options):
         done = icered("run", bar, *options)
