@@ -83,11 +83,12 @@ def _print_check(terminal: Terminal, document: "Document") -> None:
     if mesh := document["mesh"]:
         terminal.say(
             f"\nMesh: {mesh['cells']:,} cells ({mesh['cell_type']}), {mesh['nodes']:,} nodes, "
-            f"{document['unknowns']:,} unknowns, from {_position(mesh['lower'])} to "
-            f"{_position(mesh['upper'])}"
+            f"{document['unknowns']:,} unknowns, from {_box(mesh)}"
         )
         if document["groups"]:
-            _print_rows(terminal, document["groups"], ["name", "number", "dimension", "entities"])
+            rows = [group | {"lies": _box(group)} for group in document["groups"]]
+            kind = ["kind"] if len({row["kind"] for row in rows}) > 1 else []
+            _print_rows(terminal, rows, ["name", "number", *kind, "dimension", "entities", "lies"])
         else:
             terminal.say("It has no groups: select places with `where`.")
     terminal.say(f"\nInputs: {document['dimension']:,} standard normal coordinates")
@@ -100,6 +101,7 @@ def _print_check(terminal: Terminal, document: "Document") -> None:
 
 
 def _print_rows(terminal: Terminal, rows: list[dict[str, Any]], keys: list[str]) -> None:
+    keys = [key for key in keys if any(row[key] not in (None, "") for row in rows)]
     terminal.console.print(table(keys, ([row[key] for key in keys] for row in rows)))
 
 
@@ -107,5 +109,9 @@ def _precise(value: float | None) -> str | None:
     return None if value is None else f"{value:.7g}"
 
 
-def _position(point: list[float]) -> str:
-    return "(" + ", ".join(f"{value:.6g}" for value in point) + ")"
+def _box(part: dict[str, Any]) -> str | None:
+    """The corners of a mesh or of a group, unless that is empty; or the point that it is."""
+    if part["lower"] is None:
+        return None
+    corners = (", ".join(f"{value:.6g}" for value in part[end]) for end in ("lower", "upper"))
+    return " to ".join(f"({corner})" for corner in dict.fromkeys(corners))

@@ -72,7 +72,7 @@ def _print_levels(terminal: Terminal, levels: Sequence[dict[str, Any]]) -> None:
     filled = (key for level in levels for key, value in level.items() if value is not None)
     keys = [key for key in dict.fromkeys(filled) if key != "level"]
     rows = [[index, *(level.get(key) for key in keys)] for index, level in enumerate(levels, 1)]
-    headers = ["level", *(key.replace("_", " ") for key in keys)]
+    headers = ["step" if "stage" in keys else "level", *(key.replace("_", " ") for key in keys)]
     terminal.console.print(table(headers, rows[-_MOST_LEVELS:]))
 
 

@@ -18,6 +18,8 @@ from app.runs.replay import Kind, Replay, Stale
 _LEAST_CHANGE = 1e-4
 #: Other ranks or processors move a reply by up to this many times an iterative solver's tolerance.
 _TOLERANCES = 100
+#: Of a fingerprint, which the first release did not record. The spot check stands in for them.
+_LATER_KEYS = ("mesh.mesher_files",)
 _WHY_SET_ASIDE = {
     Kind.EARLIER_REVISION: "The model now gives other values than the version that stored them.",
     Kind.FAILED: "Solves that had failed now succeed.",
@@ -39,7 +41,10 @@ def require_same_problem(
     if (stored.fingerprint is None) != (fingerprint is None):
         was = "a LimitState" if stored.fingerprint is None else "a Problem"
         refuse(options, [f"it was made for {was}"])
-    refuse(options, changes(stored.fingerprint or {}, fingerprint or {}))
+    old, new = stored.fingerprint or {}, fingerprint or {}
+    if stored.model_revision == 1:
+        new = {key: value for key, value in new.items() if key not in _LATER_KEYS}
+    refuse(options, changes(old, new))
 
 
 def require_same_dimension(options: Options, stored: Manifest | None, dimension: int) -> None:

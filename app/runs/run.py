@@ -178,9 +178,9 @@ class OpenRun:
             extras: Further jobs for the limit state.
         """
         self.begin()
+        model = self._limit_state(built)
         if built and self.groups.count > 1:
             _require_one_model(built)
-        model = self._limit_state(built)
         model = replace(model, extras={**model.extras, **(extras or {})})
         folder = self.folder and (self.folder / STEPS / step if step else self.folder)
         # The spot check of the run's own journal vouches for the steps of the same revision.

@@ -123,7 +123,7 @@ def test_check_fails_where_g_has_no_value(icered):
         ("run rs.toml --mesh-tolerance 5%", "--mesh-tolerance: has no use here"),
         ("run rs.toml --set variables.r.std=-1", "Error: --set variables.r.std"),
         ("run rs.toml --resume", "--output"),
-        ("check rs.toml --set variables.r.stdd=1", "'std'"),
+        ("check rs.toml --set variables.r.stdd=1", "--set variables.r.stdd"),
         ("report nowhere", "nowhere"),
         ("init plat", "Did you mean 'plate'"),
     ],

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from app.problem import load_problem
-from app.studies.gradient_check import gradient_error
+from app.studies.examination import gradient_error
 from tests.conftest import ROOT
 
 PLATE = ROOT / "problems" / "plate.toml"

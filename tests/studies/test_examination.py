@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from app.reliability.limit_state import LimitState
-from app.studies.gradient_check import gradient_error
+from app.studies.examination import gradient_error
 
 
 def wavy(gradient, scale=1.0):
