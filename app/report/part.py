@@ -90,7 +90,7 @@ def make_part(mesh: MeshData) -> Part:
         outline[labels[agreement < _SHARP]] = True
     *names, centres = _VTK[mesh.cell_type]
     nodes = np.arange(mesh.cells.shape[1])[None]
-    from_vtk = reference.block_from_file(mesh.cell_type, nodes, centres.split()).nodes[0]
+    from_vtk = reference.block_from_file(mesh.cell_type, nodes, centres).nodes[0]
     return Part(
         points=np.array(mesh.points),
         cell_type=names[mesh.degree - 1],
