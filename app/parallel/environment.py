@@ -1,5 +1,0 @@
-"""Moved to `launcher`."""
-
-from app.parallel.launcher import _THREAD_VARIABLES, one_thread
-
-__all__ = ["_THREAD_VARIABLES", "one_thread"]
