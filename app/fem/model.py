@@ -95,28 +95,6 @@ class Model:
         rows = [self._evaluate(sample) for sample in self._samples(inputs)]
         return np.array(rows).reshape(len(rows), self._width)
 
-    def responses(self, inputs: Mapping[str, Array]) -> Array:
-        """Each response as one number, shape (n, m)."""
-        return np.array([self._reduction(row) @ row for row in self.values(inputs)]).reshape(
-            -1, len(self.evaluation)
-        )
-
-    def _reduction(self, values: Array) -> Array:
-        matrix = np.zeros((len(self.evaluation), len(values)))
-        for row, each in zip(matrix, self.evaluation.values(), strict=True):
-            if each.reduce in ("max", "min"):
-                row[each.columns][getattr(values[each.columns], f"arg{each.reduce}")()] = 1
-            else:
-                row[each.columns] = 1 if each.weights is None else each.weights
-        return matrix
-
-    def response_gradients(self, inputs: Mapping[str, Array], weigh: Callable) -> tuple:
-        """As `gradients`, for `responses`."""
-        reduce = self._reduction
-        values, found = self.gradients(inputs, lambda i, v: weigh(i, reduce(v) @ v) @ reduce(v))
-        rows = [reduce(row) @ row for row in values]
-        return np.array(rows).reshape(-1, len(self.evaluation)), found
-
     def linearise(self, sample: Sample) -> Linearisation | None:
         """The values and their derivatives, by one solve or a recent one; None if that fails."""
         sample = self._complete(sample)

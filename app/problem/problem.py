@@ -3,15 +3,14 @@
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from app.inputs import Marginal
-from app.problem.advice import input_findings, usage_notes
 from app.problem.axes import PHYSICS_AXES, check_axes
-from app.problem.built import BuiltProblem
+from app.problem.built import BuiltProblem, build_problem
 from app.problem.distributions import describe_object
 from app.problem.field_tables import read_fields
 from app.problem.function import Function, read_function
@@ -122,23 +121,10 @@ class Problem(ProblemSpec):
             fields_from: The problem on whose mesh the fields are expanded, so that the same
                 coordinates give the same field on both meshes.
         """
-        if self.model_spec is None:
-            inputs = self.variables
-            warnings, notes = input_findings(self, inputs, None)
-            notes = [*self.notes, *notes, *usage_notes(self, ())]
-            return BuiltProblem(
-                problem=self,
-                inputs=inputs,
-                input_map=inputs.at({}),
-                g=self.g,
-                notes=notes,
-                warnings=warnings,
-            )
-        from app.problem.building import assemble_model
-
-        fields_spec = (fields_from or self).model_spec or self.model_spec
         with _explained(self._source, self.overrides):
-            return assemble_model(self, self.model_spec, comm, fields_spec)
+            # A server is first asked here, so that a problem can be read without it.
+            spec = replace(self, g=self.server.connect()) if self.server else self
+            return build_problem(spec, comm, fields_from)
 
     @cached_property
     def _built(self) -> BuiltProblem:

@@ -24,6 +24,7 @@ from app.parallel.layout import check_group_size
 from app.parallel.ranks import checked, world
 from app.reliability.errors import SettingError
 from app.reliability.limit_state import Array, BatchFunction, LimitState
+from app.reliability.margins import with_margins
 from app.reliability.methods import ChosenMethod
 from app.reliability.result import Doubt, plain
 from app.report.files import CONVERGENCE, PAGE, seed_folder
@@ -329,10 +330,8 @@ class OpenRun:
     def _limit_state(self, built: "BuiltProblem | None") -> LimitState:
         if built is None:
             assert isinstance(self.options.target, LimitState)
-            return checked(self.options.target)
-        if hasattr(type(built), "limit_state_with_responses"):
-            return built.limit_state_with_responses
-        return replace(built.limit_state, value=built.outputs, responses=len(built.response_names))
+            return with_margins(checked(self.options.target))
+        return built.limit_state_with_responses
 
     def _replay(
         self,

@@ -9,6 +9,7 @@ import numpy as np
 from app.reliability.evidence import Mode
 from app.reliability.result import Result, plain
 from app.studies.failures import FEWEST_EFFECTIVE, Failures, collect_failures, effective_size
+from app.studies.hot_spots import with_hot_spots
 from app.studies.importance import importance, mode_importance, typical_failure
 from app.studies.threshold import threshold_curve
 
@@ -26,6 +27,7 @@ def add_findings(result: Result, built: "BuiltProblem | None") -> Result:
         result: With its evidence.
         built: None for a bare limit state, whose inputs have no names or units.
     """
+    result = with_hot_spots(result, built)
     estimate = result.evidence
     if estimate is None or not estimate.probability or result.status == "interrupted":
         return result

@@ -15,13 +15,12 @@ from app.problem import limits
 from app.problem.formula.evaluation import COMPARISONS, ELEMENTWISE, SMOOTH_FUNCTIONS, Program, Step
 from app.problem.formula.scope import Scope
 from app.problem.formula.syntax import (
-    DECIMAL_COMMA,
     TOO_DEEP,
-    comma_hint,
     hint,
     one_line,
     parse_tree,
 )
+from app.problem.vocabulary import DECIMAL_COMMA, comma_hint
 from app.support.errors import InputError, suggest
 
 _OPERATORS: dict[type[ast.AST], str] = {
@@ -135,6 +134,7 @@ _REDUCTIONS: dict[str, Callable[[Term], Term]] = {
     "len": lambda vector: number(vector.size or 0),
 }
 FUNCTIONS = (*_REDUCTIONS, *_FUNCTIONS)
+_AMBIGUOUS = {"sqr": "Write a square as a**2, and a square root as sqrt(a)."}
 
 
 class Compiler:
@@ -244,7 +244,8 @@ class Compiler:
     def _call(self, name: str, arguments: list[ast.expr]) -> Term:
         name = re.sub("^arc(?=sin|cos|tan)", "a", name)
         if name not in FUNCTIONS:
-            raise InputError(f"'{name}' is not a function. {suggest(name, FUNCTIONS)}")
+            valid = _AMBIGUOUS.get(name) or suggest(name, FUNCTIONS)
+            raise InputError(f"'{name}' is not a function. {valid}")
         if name in ("min", "max") and len(arguments) > 1:
             self._refuse_mixed_commas(arguments)
             return reduce(partial(apply, name), map(self._term, arguments))

@@ -6,7 +6,7 @@ or NaN: no operation turns a NaN that it uses into a number.
 
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial, reduce
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -116,7 +116,7 @@ def structural(xp: ModuleType, values: Mapping[str, Any]) -> dict[str, Callable[
 ELEMENTWISE = elementwise(np)
 
 
-def as_columns(values: Mapping[str, Array], names: frozenset[str]) -> dict[str, Array]:
+def as_columns(values: Mapping[str, Array], names: Collection[str]) -> dict[str, Array]:
     """The values of `names`, each with shape (n, size)."""
     arrays = {name: np.asarray(values[name], dtype=float) for name in sorted(names)}
     return {name: array[:, None] if array.ndim == 1 else array for name, array in arrays.items()}

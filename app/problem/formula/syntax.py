@@ -5,10 +5,9 @@ import re
 import warnings
 
 from app.problem import limits
+from app.problem.vocabulary import comma_hint
 from app.support.errors import InputError
 
-DECIMAL_COMMA = re.compile(r"(?<![\w.])(\d+),(\d+)")
-_THOUSANDS = re.compile(r"(?<![\w.])[1-9]\d{0,2}(,\d{3})+(?!\d)")
 TOO_DEEP = (
     f"is nested more than {limits.FORMULA_DEPTH} levels deep, or has thousands of terms in a row. "
     "Simplify it, use vectors, or put groups of terms in parentheses."
@@ -58,16 +57,3 @@ def parse_tree(line: str) -> ast.expr:
 def hint(text: str) -> str:
     """The remedy for a slip that `text` seems to have, if any."""
     return next((remedy for slip, remedy in _HINTS if re.search(slip, text)), comma_hint(text))
-
-
-def comma_hint(text: str) -> str:
-    """The remedy for a comma inside a number, if `text` seems to have one."""
-    if grouped := _THOUSANDS.search(text):
-        return (
-            f"If the comma in {grouped[0]} separates thousands, write "
-            f"{grouped[0].replace(',', '')}; if it is a decimal comma, write a point."
-        )
-    match = DECIMAL_COMMA.search(text)
-    if not match:
-        return ""
-    return f"If {match[0]} has a decimal comma, write it with a point: {match[1]}.{match[2]}."

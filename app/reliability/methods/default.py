@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from app.reliability.evidence import Estimate
+from app.reliability.evidence import Estimate, Samples
 from app.reliability.limit_state import Array
 from app.reliability.line_checks import try_lines
+from app.reliability.margin_sampling import sample_margins
 from app.reliability.mixture_levels import COMMON, Component, DefensiveMixture, fit_mixture
 from app.reliability.mixture_sampling import fit_and_sample, sample, without_failure
 from app.reliability.modes import Modes, explore, follow, search_from
@@ -33,16 +34,35 @@ class Settings:
 
 def estimate(run: Run, settings: Settings) -> Estimate:
     """Estimate pf with as few calls as the values and gradients seen so far allow."""
-    return black_box(run, settings)
+    structure, first = run.limit_state.structure, None
+    if structure is None or not settings.lines:
+        return black_box(run, settings)
+    if structure.margins is None:  # Only a reply tells how many the user's function has.
+        first = _sample_prior(run, settings)
+    if (structure.margins or run.margin_count) == 1 and not structure.free:
+        return black_box(run, settings, first=first)
+
+    # Sample on a model of all margins. If that does not suit, its design points are still of use.
+    outcome = sample_margins(run, settings.samples or 0)
+    if isinstance(outcome, Estimate):
+        return outcome
+    if outcome.is_poor:
+        return by_levels(run, settings, outcome.starts)
+    return black_box(run, settings, outcome.starts, first)
 
 
-def black_box(run: Run, settings: Settings, starts: Array | None = None) -> Estimate:
-    """The stages that need only g and its gradient. `starts` (k, d) join the first searches."""
+def black_box(
+    run: Run, settings: Settings, starts: Array | None = None, first: Samples | None = None
+) -> Estimate:
+    """The stages that need only g and its gradient. `starts` (k, d) join the first searches.
+
+    `first` are the prior's samples, if they have been solved already.
+    """
     samples = settings.samples or _LEVEL_SAMPLES
     prior, levels = DefensiveMixture.prior(run.dimension), None
 
     # 1. Search for design points. Where they cannot stand in for them, run levels from the prior.
-    modes, suffice = _first_search(run, settings.samples or _FIRST_SAMPLES, starts)
+    modes, suffice = _first_search(run, first or _sample_prior(run, settings), starts)
     if not suffice:
         levels = fit_mixture(run, prior, samples)
         if levels.proposal is prior:  # Failure is common.
@@ -79,22 +99,26 @@ def by_levels(run: Run, settings: Settings, starts: Array) -> Estimate:
     return fit_and_sample(run, Modes(searchable=False), components, samples)
 
 
-def _first_search(run: Run, count: int, starts: Array | None) -> tuple[Modes, bool]:
-    """Sample the prior, and search from the origin and from the lowest samples.
+def _sample_prior(run: Run, settings: Settings) -> Samples:
+    """The median, and a few samples after it."""
+    points = run.rng.standard_normal((1 + (settings.samples or _FIRST_SAMPLES), run.dimension))
+    points[0] = 0
+    with run.stage("prior"):
+        return run.evaluate(points)
+
+
+def _first_search(run: Run, first: Samples, starts: Array | None) -> tuple[Modes, bool]:
+    """Search from the origin, and from the lowest of the prior's `first` samples.
 
     Also returns whether the design points suffice. They do not where failure is common, or where g
     falls in more directions than the searches could follow.
     """
-    points = run.rng.standard_normal((1 + count, run.dimension))
-    points[0] = 0
-    with run.stage("prior"):
-        first = run.evaluate(points)
     if first.values[0] <= 0:
         return Modes(searchable=False), False
     with run.stage("search") as row:
         lowest = 1 + np.argsort((first.values[1:] / first.values[0]).round(6), kind="stable")
         modes = search_from(run, Modes(), first[np.append(0, lowest)[:_FIRST_STARTS]])
-        if starts is not None:
+        if starts is not None and len(starts):
             with run.probing():
                 modes = search_from(run, modes, run.evaluate(starts))
         modes = follow(run, modes, first, _FIRST_STARTS)

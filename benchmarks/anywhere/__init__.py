@@ -1,0 +1,1 @@
+"""Parts and systems that may fail at any of many places."""
