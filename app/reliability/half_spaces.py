@@ -5,7 +5,7 @@ thousands of solves. Here all margins take their steps together, since one Jacob
 margin whose design point agrees with its point in the inputs that this margin reads.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,10 @@ _PROGRESS = 0.9
 #: The longest step. A tangent of a skewed input can point far beyond the true design point.
 _TRUST_RADIUS = 6.0
 _MOST_STEPS, _MOST_POINTS = 8, 8
+#: The radii of the groups that share a point, from the best to the worst that is still of use.
+_GROUP_RADII = (0.5, 1.0, 2.0)
+#: How far to the side further tangents are taken, and the error that their indices may have.
+_FLANKS, _SLACK = (-3.2, -1.6, 1.6, 3.2), 0.05
 #: Design points this near belong to one mode.
 SAME_MODE = 1.0
 #: A direction cosine below this is the noise of a finite difference: the margin does not read it.
@@ -125,6 +129,36 @@ def explore(run: Run, known: HalfSpaces) -> tuple[HalfSpaces, bool]:
     return known, False
 
 
+def with_flanks(run: Run, known: HalfSpaces) -> HalfSpaces:
+    """Add tangents to the sides of the design points, where borders bend towards the median.
+
+    The side is that of the input which the margins share most, as links share their load.
+    """
+    weights = softmax(log_ndtr(-known.indices))
+    shared = np.argmax(np.abs(weights @ known.directions).round(6))
+    across = -known.directions * known.directions[:, [shared]]
+    across[:, shared] += 1
+    flanks = known[:0]
+    for distance in _FLANKS:
+        turned = _unit(known.points + distance * _unit(across))
+        unknown = np.full(len(known), np.inf)
+        flanks += replace(known, directions=turned, reached=known.indices, offsets=unknown)
+    with run.stage("linearisation"), run.probing():
+        points, groups = _shared_points(run, flanks, np.tile(weights, len(_FLANKS)))
+        wanted = [np.unique(flanks.margins[group]) for group in groups]
+        replies = linearise(run, np.array(points), wanted)
+    result = known
+    for point, tangents in zip(points, replies, strict=True):
+        found = _from_tangents(run, tangents, point)
+        same = found.margins[:, None] == known.margins
+        cosines = np.where(same, found.directions @ known.directions.T, -np.inf)
+        origins = known[cosines.argmax(axis=1)]
+        has_turned = np.linalg.norm(found.points - origins.points, axis=1) > _NEAR_ENOUGH
+        # A nearer plane cuts into the safe domain: that border bends away from the median.
+        result += found[has_turned & (found.indices > origins.indices - _SLACK)]
+    return result
+
+
 def _from_tangents(run: Run, tangents: Tangents, point: Array) -> HalfSpaces:
     lengths = np.linalg.norm(tangents.gradients, axis=1)
     directions = -tangents.gradients / lengths[:, None]
@@ -192,9 +226,8 @@ def _shared_points(
     shared = spaces.directions != 0
     for field in _pointwise_fields(run):
         shared[:, field] = False
-    radius = _NEAR_ENOUGH
-    while (groups := _groups(targets, shared, weights, radius)) is None:
-        radius *= 2
+    attempts = (_groups(targets, shared, weights, radius) for radius in _GROUP_RADII)
+    groups = next(filter(None, attempts), [np.arange(len(spaces))])
     points, improved = [], []
     for group in groups:
         point = _common_point(run, spaces[group], weights[group])

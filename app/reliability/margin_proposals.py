@@ -10,13 +10,15 @@ from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp, softmax
+from scipy.special import log_ndtr, ndtri, ndtri_exp, softmax
 
 from app.reliability.limit_state import Array
 
 #: The variance that a stretch adds for each unit of a squared direction cosine. It keeps the
 #: weights' variance finite up to a curvature of 0.8 over the index.
 _STRETCH = 3.0
+#: The steps of a Kronecker sequence in four dimensions: powers of the root of x**5 = x + 1.
+_LATTICE = 1.1673039782614187 ** -np.arange(1.0, 5.0)
 
 
 class Layer(NamedTuple):
@@ -116,14 +118,17 @@ class Proposal:
         return np.maximum(self.offsets, 0) / self._lengths**2
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        """Shape (count, k)."""
-        picks = rng.choice(self.log_weights.size, count, p=softmax(self.log_weights.ravel()))
+        """Shape (count, k). They are spread more evenly than independent draws, and so err less."""
+        normal = rng.standard_normal((count, self.shapes.slopes.shape[1]))
+        uniform = (rng.random(len(_LATTICE)) + np.outer(np.arange(count), _LATTICE)) % 1
+        normal[:, :1] = ndtri(uniform[:, 3:])
+        bounds = np.cumsum(softmax(self.log_weights.ravel()))[:-1]
+        picks = np.searchsorted(bounds, uniform[:, 0])
         chosen = layer, space = np.divmod(picks, self.log_weights.shape[1])
         slopes, lengths = self.shapes.slopes[space], self._lengths[chosen]
-        normal, noise = rng.standard_normal(slopes.shape), rng.standard_normal(count)
         # The smooth indicator is a sharp one in x and one more normal coordinate, the noise.
-        log_tails = log_ndtr(-self.offsets[chosen] / lengths)
-        depths = -ndtri_exp(log_tails - rng.standard_exponential(count))
+        noise, log_tails = ndtri(uniform[:, 1]), log_ndtr(-self.offsets[chosen] / lengths)
+        depths = -ndtri_exp(log_tails + np.log1p(-uniform[:, 2]))
         along = (np.einsum("nk,nk->n", slopes, normal) + self.widths[chosen] * noise) / lengths
         points = normal + slopes * ((depths - along) / lengths)[:, None]
         centres = slopes * self._centres[chosen][:, None]

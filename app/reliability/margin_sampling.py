@@ -13,7 +13,7 @@ from scipy.special import log_ndtr, logsumexp, ndtri_exp, softmax
 
 from app.reliability.errors import BudgetExhausted
 from app.reliability.evidence import Draws, Estimate, Indices, Mode, kept_points
-from app.reliability.half_spaces import SAME_MODE, HalfSpaces, explore, find_half_spaces
+from app.reliability.half_spaces import SAME_MODE, HalfSpaces, explore, find_half_spaces, with_flanks
 from app.reliability.limit_state import Array
 from app.reliability.margin_proposals import Layer, Proposal, Shapes
 from app.reliability.margins import solve_variants, structure_of, thin
@@ -23,7 +23,7 @@ from app.reliability.weights import Average, average
 #: Solves in the first batches; later ones add a quarter. They keep 64 ranks busy, and 48 terms are
 #: about the fewest whose variance can be believed.
 _BATCHES = (48, 48, 64, 64, 64)
-#: Values of w for each solve. They leave a cv of about 0.1 in its P(failure | v).
+#: Values of w for each solve. They leave a cv of 0.05 to 0.2 in its P(failure | v).
 _VARIANTS = 128
 #: Where no input needs a solve, no cap on calls ends a run. This many variants do.
 _MOST_VARIANTS = 5_000_000
@@ -68,6 +68,8 @@ def sample_margins(run: Run, least_batch: int = 0) -> Estimate | Handover:
     if not model.suits:
         return Handover(model.starts)
     explored, is_complete = explore(run, spaces)
+    if is_complete and not len(free):
+        explored = with_flanks(run, explored)
     if explored is not spaces:
         model = _Model.of(explored, free)
     if not is_complete:

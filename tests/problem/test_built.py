@@ -106,8 +106,7 @@ def test_a_field_that_is_not_what_was_asked_for_gets_a_note(tmp_path, keys, note
 
 
 def test_an_expansion_that_memory_cannot_hold_is_refused(tmp_path, monkeypatch):
-    (tmp_path / "memory.max").write_text("1500000000")
-    monkeypatch.setattr(memory, "_CGROUP_LIMITS", [tmp_path / "memory.max"])
+    monkeypatch.setattr(memory, "available_bytes", lambda: 1_500_000_000)
     error = refusal(BLOCK, "fields.E.points=200", build=True)
     assert error.key == "fields.E" and "6.4 GB of memory" in error.message
 
