@@ -1,9 +1,9 @@
 """Correlation kernels. Coordinates are in units of the correlation length along each axis."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import special
@@ -28,11 +28,36 @@ class Kernel:
         """The correlations, shape (m, n), between points of shapes (m, gdim) and (n, gdim)."""
         from scipy.spatial.distance import cdist
 
-        distances = cdist(first, second, "sqeuclidean" if self.name == "gaussian" else "euclidean")
+        return self._of_squares(cdist(first, second, "sqeuclidean"))
+
+    def from_points(self, first: Array, centre: Array, kind: type) -> Callable[[Array], Array]:
+        """`matrix` as a function of `second`, in the precision of `kind`.
+
+        In single precision, the squared distances are one matrix product, which is accurate for
+        points near `centre`.
+        """
+        if kind is np.float64:
+            return partial(self.matrix, first)
+        near = first - centre
+        left = np.column_stack([-2 * near, np.sum(near**2, axis=1), np.ones(len(near))]).astype(
+            kind
+        )
+
+        def matrix(second: Array) -> Array:
+            near = second - centre
+            right = np.vstack([near.T, np.ones(len(near)), np.sum(near**2, axis=1)]).astype(kind)
+            squares = left @ right
+            return self._of_squares(np.abs(squares, out=squares))
+
+        return matrix
+
+    def _of_squares(self, squares: Array) -> Array:
+        """From squared distances, which it overwrites."""
+        distances = squares if self.name == "gaussian" else np.sqrt(squares, out=squares)
         if self.smoothness is not None:
             return _matern(distances, self.smoothness)
         # The cap keeps subnormal numbers, which are very slow, out of later products.
-        exponent = np.negative(np.minimum(distances, 200.0, out=distances), out=distances)
+        exponent = np.negative(np.minimum(distances, 50.0, out=distances), out=distances)
         return np.exp(exponent, out=exponent)
 
 

@@ -30,6 +30,8 @@ MAX_TERMS = sum(terms for terms, _ in STAGES)
 
 _CHUNK = 2**23
 _NOTHING_LEFT = 1e-10
+# So many take about two seconds. The error is of the Gaussian field, whose own size is 1.
+_MANY_DISTANCES, _SINGLE_ERROR = 4e8, 1e-4
 
 # The `Patches`; the modes' `coefficients` on the patches and their
 # `overlap` with earlier modes; and for each term its `eigenvalues`, `shift` and `missed`.
@@ -53,7 +55,7 @@ def expand_on_mesh(kernel: Kernel, domain: Domain, truncation: Truncation) -> Ex
     return Expansion(
         digest(name, count),
         eigenvalues[:count],
-        partial(_modes, kernel, stages, count=count),
+        partial(_fast_modes, kernel, stages, count),
         _joined(stages, "shift")[:count],
         max(0.0, float(_joined(stages, "missed")[count - 1])),
         float(eigenvalues[:count].sum()),
@@ -92,7 +94,7 @@ def _next_stage(
 
     require_memory(48 * count**2, what="The expansion", remedy="Ask for fewer `terms`.")
     patches, (points, weights) = discretise(domain, count)
-    known = average(patches, _modes(kernel, earlier, patches["nodes"]).T).T
+    known = average(patches, _modes(kernel, earlier, patches["nodes"]))
     factor, pivots = _factorise(patch_covariance(kernel, patches) - known @ known.T)
     rank = factor.shape[1]
     solve = partial(solve_triangular, np.asfortranarray(factor[:rank]), lower=True)
@@ -135,16 +137,34 @@ def _factorise(covariance: Array) -> tuple[Array, Indices]:
     return np.tril(factor[:, :rank]), pivots - 1
 
 
+def _fast_modes(kernel: Kernel, stages: Sequence[Stage], count: int, points: Array) -> Array:
+    """At very many points in single precision, if some of them show that it is accurate.
+
+    A smooth kernel's modes are small differences of large sums, and always need double precision.
+    """
+    distances = len(points) * sum(len(stage["nodes"]) for stage in stages)
+    if distances > _MANY_DISTANCES and kernel.name == "exponential":
+        modes, checked = _modes(kernel, stages, points, count, np.float32), slice(None, None, 199)
+        errors = modes[checked] - _modes(kernel, stages, points[checked], count)
+        if np.linalg.norm(errors, axis=1).max() < _SINGLE_ERROR:
+            return modes.astype(float)
+    return _modes(kernel, stages, points, count)
+
+
 def _modes(
-    kernel: Kernel, stages: Sequence[Stage], points: Array, count: int | None = None
+    kernel: Kernel,
+    stages: Sequence[Stage],
+    points: Array,
+    count: int | None = None,
+    kind: type = np.float64,
 ) -> Array:
-    modes = np.empty((len(points), count or len(_joined(stages, "eigenvalues"))))
+    modes: Array = np.empty((len(points), count or len(_joined(stages, "eigenvalues"))), kind)
     for stage in stages:
         first = len(stage["overlap"])
         width = min(len(stage["eigenvalues"]), modes.shape[1] - first)
+        own, overlap = (stage[key][:, :width].astype(kind) for key in ("coefficients", "overlap"))
         for rows in row_chunks(len(points), len(stage["starts"]), _CHUNK):
             modes[rows, first : first + width] = (
-                to_patches(kernel, stage, points[rows]) @ stage["coefficients"][:, :width]
-                - modes[rows, :first] @ stage["overlap"][:, :width]
+                to_patches(kernel, stage, points[rows], kind) @ own - modes[rows, :first] @ overlap
             )
     return modes

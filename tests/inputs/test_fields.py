@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import optimize, sparse, special
 
-from app.inputs import Marginal, mode_table
+from app.inputs import Marginal, mesh_expansion, mode_table
 from app.inputs.field import FieldSpec, Region, expand_fields
 from app.inputs.kernels import Kernel
 from app.inputs.spectrum import Truncation
@@ -165,6 +165,16 @@ def test_a_table_of_modes_in_blocks(monkeypatch, single):
     assert np.sum(table.pull_back(v) * u) == pytest.approx(np.sum(table.product(u) * v), rel=1e-12)
     v[:, 30:80] = v[1] = 0
     assert table.pull_back(sparse.csr_array(v)) == pytest.approx(table.pull_back(v), rel=1e-12)
+
+
+@pytest.mark.parametrize(("side", "is_single"), [(2, True), (2000, False)])
+def test_single_precision_serves_only_where_it_is_accurate(monkeypatch, side, is_single):
+    field = expand(block(side, 1), EXPONENTIAL, 1, terms=30)
+    points = np.random.default_rng(0).random((500, 2)) * [side, 1]
+    exact = field.modes(points)
+    monkeypatch.setattr(mesh_expansion, "_MANY_DISTANCES", 0)
+    assert field.modes(points) == pytest.approx(exact, abs=1e-4)
+    assert np.array_equal(field.modes(points), exact) != is_single
 
 
 def test_no_matrix_over_all_points_is_formed():
