@@ -71,7 +71,7 @@ def _is_misspelt(written: str, word: str) -> bool:
 
 
 def _is_slip(written: str, word: str) -> bool:
-    """Whether two letters were swapped, or one was dropped, added or mistyped.
+    """Whether two letters were swapped, or one was doubled, dropped, added or mistyped.
 
     In a short word, in its first letter or after its last, a change tends to make another word:
     max and min, tanh and atanh, asin and asinh.
@@ -82,6 +82,7 @@ def _is_slip(written: str, word: str) -> bool:
         return False
     swapped = rest == ours[1::-1] + ours[2:]
     dropped = len(word) >= 4 and rest == ours[1:]
-    added = len(word) >= 4 and rest[1:] == ours and (ours != "" or rest in ("s", word[-1]))
+    doubled = rest == word[same - 1] + ours
+    added = len(word) >= 4 and rest[1:] == ours and (ours != "" or rest == "s")
     mistyped = len(word) >= 5 and len(rest) == len(ours) and rest[1:] == ours[1:]
-    return swapped or dropped or added or mistyped
+    return swapped or doubled or dropped or added or mistyped

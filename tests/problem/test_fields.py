@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import integrate, sparse, stats
 
-from app import Problem
+from app import Problem, estimate
 from app.mesh import load_mesh
 from app.problem.advice import input_findings
 from app.problem.fields import expand_inputs
@@ -254,3 +254,31 @@ def test_a_large_error_of_a_skewed_field_gets_a_note(tmp_path):
         read = measured(tmp_path, f"x,y,value,error\n1,0.5,6,{error}", LOGNORMAL)
         notes = input_findings(read, expand(read), load_mesh(read.model_spec.mesh))[1]
         assert sum("only roughly" in note for note in notes) == count
+
+
+@pytest.mark.parametrize(
+    ("formula", "tables", "mean", "std"),
+    [
+        ("a", {}, 10 + 2 * math.exp(-0.25), math.sqrt(1 - math.exp(-0.5))),
+        ("a + b", {"correlations": [{"between": ["a", "b"], "value": -0.5}]}, 20, 1),
+    ],
+    ids=["measured", "correlated"],
+)
+def test_from_the_tables_to_pf_and_its_sensitivities(tmp_path, formula, tables, mean, std):
+    field = FIELD | {"std": 1, "length": 1, "variance": 0.9999}
+    fields = {"a": field, "b": field} if tables else {"a": field | {"measurements": "a.csv"}}
+    read = problem(
+        tmp_path,
+        fields,
+        {"a.csv": "x,y,value\n1,0.5,12"},
+        responses={"here": {"formula": formula, "at": [1.5, 0.5]}},
+        failure={"g": f"here - {mean - 3.6 * std}"},
+        **tables,
+    )
+    result = estimate(read, seed=1)
+    assert result.failure_probability == pytest.approx(stats.norm.cdf(-3.6), rel=0.15)
+    row = next(
+        row for row in result.sensitivities if (row["name"], row["parameter"]) == ("a", "mean")
+    )
+    exact = -stats.norm.pdf(3.6) / std * (1 if tables else 1 - math.exp(-0.25))
+    assert row["derivative"] == pytest.approx(exact, abs=3 * row["standard_error"])
