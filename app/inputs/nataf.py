@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
@@ -31,34 +31,44 @@ class Correlation:
 
 @dataclass(frozen=True, eq=False)
 class Copula:
-    """The correlated inputs in file order, and the Cholesky factor of their normal images."""
+    """The correlated inputs in file order, and the correlations of their normal images."""
 
     names: tuple[str, ...]
-    factor: Array
+    matrix: Array
+
+    @cached_property
+    def factor(self) -> Array:
+        """The matrix's Cholesky factor."""
+        return np.linalg.cholesky(self.matrix)
+
+    def refitted(self, marginals: Mapping[str, Marginal], pairs: Sequence[Correlation]) -> "Copula":
+        """With the entries of these pairs fitted to the `marginals`.
+
+        Raises:
+            InputError: Where no Gaussian copula gives the correlations.
+        """
+        rows = {name: row for row, name in enumerate(self.names)}
+        first, second = np.array([[rows[name] for name in each.between] for each in pairs]).T
+        coefficients = np.zeros((len(rows), _NODES))
+        for name, key in {name: each.key for each in pairs for name in each.between}.items():
+            with blame(key=f"{key}.value"):
+                coefficients[rows[name]] = _hermite(marginals[name])
+        degree = np.flatnonzero(np.abs(coefficients).max(axis=0) > _NEGLIGIBLE)[-1]
+        series = coefficients[first, : degree + 1] * coefficients[second, : degree + 1]
+        matrix = self.matrix.copy()
+        matrix[first, second] = matrix[second, first] = _normal_correlations(series.T, pairs)
+        _require_positive_definite(matrix, self.names)
+        return Copula(self.names, matrix)
 
 
 def fit_copula(marginals: Mapping[str, Marginal], correlations: Sequence[Correlation]) -> Copula:
-    """The copula of the `correlations` that are among these inputs.
-
-    Raises:
-        InputError: Where no Gaussian copula gives these correlations.
-    """
-    correlations = [each for each in correlations if each.between[0] in marginals]
-    if not correlations:
-        return Copula((), np.eye(0))
-    keys = {name: each.key for each in reversed(correlations) for name in each.between}
-    rows = {name: row for row, name in enumerate(name for name in marginals if name in keys)}
-    coefficients = np.empty((len(rows), _NODES))
-    for name, row in rows.items():
-        with blame(key=f"{keys[name]}.value"):
-            coefficients[row] = _hermite(marginals[name])
-    degree = np.flatnonzero(np.abs(coefficients).max(axis=0) > _NEGLIGIBLE)[-1]
-    first, second = np.array([[rows[name] for name in each.between] for each in correlations]).T
-    series = coefficients[first, : degree + 1] * coefficients[second, : degree + 1]
-    matrix = np.eye(len(rows))
-    matrix[first, second] = matrix[second, first] = _normal_correlations(series.T, correlations)
-    _require_positive_definite(matrix, list(rows))
-    return Copula(tuple(rows), np.linalg.cholesky(matrix))
+    """The copula of those `correlations` that are among these inputs."""
+    pairs = [each for each in correlations if all(name in marginals for name in each.between)]
+    involved = {name for each in pairs for name in each.between}
+    independent = Copula(
+        tuple(name for name in marginals if name in involved), np.eye(len(involved))
+    )
+    return independent.refitted(marginals, pairs) if pairs else independent
 
 
 def _normal_correlations(series: Array, correlations: Sequence[Correlation]) -> Array:
@@ -82,7 +92,7 @@ def _normal_correlations(series: Array, correlations: Sequence[Correlation]) -> 
     return normal
 
 
-def _require_positive_definite(matrix: Array, names: list[str]) -> None:
+def _require_positive_definite(matrix: Array, names: Sequence[str]) -> None:
     eigenvalues, vectors = np.linalg.eigh(matrix)
     if eigenvalues[0] <= 1e-12:
         shares = np.abs(vectors[:, 0])

@@ -6,14 +6,14 @@ score at u is v . u - div v.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr
 
 from app.inputs.marginal import POSITIVE_KINDS, Marginal
-from app.inputs.nataf import fit_copula
+from app.inputs.nataf import Copula, fit_copula
 from app.inputs.random_inputs import RandomInputs
 from app.reliability.evidence import Lines
 from app.reliability.limit_state import Array
@@ -67,7 +67,7 @@ def variable_score(
         return None
     speeds = _velocity(marginal, parameter, _GRID)
     rates = np.gradient(speeds, _GRID)
-    coupling = _coupling(inputs, inputs.variables, name, parameter) if correlated else None
+    coupling = _coupling(inputs, inputs.copula, name, parameter) if correlated else None
 
     def at(points: Array) -> Array:
         z = images(points)
@@ -95,12 +95,12 @@ def field_score(inputs: RandomInputs, name: str, parameter: str) -> Score:
     speeds = _velocity(field.marginal, parameter, nodes * spread)
     shift, slope = weights @ speeds, weights @ (speeds * nodes)
     rest = weights @ (speeds - shift - slope * nodes) ** 2
-    group = {other: inputs.marginals[other] for other in field.group}
-    pull, flow = _coupling(inputs, group, name, parameter) if len(group) > 1 else (np.ones(1), 0.0)
+    copula = fit_copula({each: inputs.marginals[each] for each in field.group}, inputs.correlations)
+    pull, flow = _coupling(inputs, copula, name, parameter) if copula.names else (np.ones(1), 0.0)
     flow = flow + slope / spread * np.outer(pull, field.factor[field.index])
 
     def coefficients(points: Array) -> Array:
-        return np.stack([points[:, inputs.slices[other]] for other in group], axis=1)
+        return np.stack([points[:, inputs.slices[other]] for other in field.group], axis=1)
 
     def at(points: Array) -> Array:
         own = coefficients(points)
@@ -138,20 +138,19 @@ def _velocity(marginal: Marginal, parameter: str, z: Array) -> Array:
 
 
 def _coupling(
-    inputs: RandomInputs, marginals: Mapping[str, Marginal], name: str, parameter: str
+    inputs: RandomInputs, copula: Copula, name: str, parameter: str
 ) -> tuple[Array, Array]:
-    """The velocity of the coordinates of those `marginals` that are correlated, in two parts.
+    """The velocity of the coordinates of a copula's inputs, in two parts.
 
     Returns:
         The one that adds 1 to the normal image of `name` alone, (q,); and the matrix that gives
         the one by which Nataf's factor follows the parameter, (q, q).
     """
-    higher, lower, distance = _moved(marginals[name], parameter)
-    above, below = (
-        fit_copula({**marginals, name: m}, inputs.correlations) for m in (higher, lower)
-    )
-    inverse = np.linalg.inv((above.factor + below.factor) / 2)
-    return inverse[:, above.names.index(name)], inverse @ (above.factor - below.factor) / distance
+    *moved, distance = _moved(inputs.marginals[name], parameter)
+    pairs = [each for each in inputs.correlations if name in each.between]
+    above, below = (copula.refitted(inputs.marginals | {name: each}, pairs) for each in moved)
+    inverse = np.linalg.inv(copula.factor)
+    return inverse[:, copula.names.index(name)], inverse @ (above.factor - below.factor) / distance
 
 
 def _uniform_score(
