@@ -15,7 +15,7 @@ PYTHON='' scripts/setup.sh dev
 [[ $(.venv/bin/mpirun --version) == *"Open MPI"* ]] || fail "this needs micromamba, mamba or conda"
 
 export PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
-export OMPI_MCA_btl=self,sm # One host needs no network.
+export OMPI_MCA_btl=self,sm OMPI_MCA_osc=^ucx # Their network parts complain where there is none.
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 (($#)) || set -- tests/parallel tests/runs tests/support tests/cli/test_commands.py
 # Left out: the tests that want status 75 after TERM or Ctrl-C to mpirun. test-slurm.sh sends TERM.
