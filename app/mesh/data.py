@@ -83,6 +83,8 @@ class MeshData:
         degree: Of the geometry: 1 or 2.
         follows_geometry: Whether refinement moves new nodes onto the true geometry.
         curved: The entities on each curved curve and surface of that geometry, by its tag.
+        boundary_error: About how far refinement within curved cells has left nodes off the
+            curves and surfaces on which the file's own lie.
         omissions: Those that the user has not chosen to ignore.
     """
 
@@ -94,6 +96,7 @@ class MeshData:
     notes: tuple[str, ...] = ()
     follows_geometry: bool = False
     curved: tuple[Group, ...] = ()
+    boundary_error: float = 0.0
     omissions: tuple[Omission, ...] = ()
 
     @property

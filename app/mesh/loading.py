@@ -148,10 +148,12 @@ def _split(spec: MeshSpec, reader: Reader) -> MeshData:
     """The last of the local refinements, on the mesh of those before it."""
     from scipy.spatial import KDTree
 
-    from app.mesh.refinement import refine
+    from app.mesh.refinement import refine, rounded
 
     mesh = load_mesh(replace(spec, splits=spec.splits[:-1]))
     marked = KDTree(_centres(mesh)).query(spec.splits[-1])[1]
+    if (spec.order, mesh.degree, mesh.dimension) == (2, 1, 2):
+        mesh = rounded(mesh)
     mesh = refine(mesh, marked, reader.stage and partial(project, reader.stage, spec))
     return replace(mesh, notes=tuple(dict.fromkeys(mesh.notes)))
 
@@ -171,6 +173,7 @@ def _pack(mesh: MeshData) -> dict[str, np.ndarray]:
         "notes": mesh.notes,
         "follows_geometry": mesh.follows_geometry,
         "curved": described(mesh.curved),
+        "boundary_error": mesh.boundary_error,
         "omissions": [vars(omission) for omission in mesh.omissions],
     }
     return {

@@ -78,8 +78,9 @@ def select_any(mesh: MeshData, place: Place, *, support: bool = False) -> list[t
 
 
 def tolerance(mesh: MeshData) -> float:
-    """How far a coordinate may miss a condition, for the digits that files leave out."""
-    return float(min(1e-6 * mesh.extent, 1e-2 * edge_lengths(mesh).min()))
+    """How far a coordinate may miss a condition, for rounding and for refined curves."""
+    shortest = float(edge_lengths(mesh).min())
+    return max(min(1e-6 * mesh.extent, 1e-2 * shortest), min(mesh.boundary_error, 0.1 * shortest))
 
 
 def bounds(mesh: MeshData, group: Group) -> tuple[Array, Array]:

@@ -41,7 +41,7 @@ _FLAT = 1e-6
 def prepare(raw: RawMesh, spec: MeshSpec) -> MeshData:
     """Check the elements of the highest dimension, and make them and the groups a mesh."""
     notes = list(raw.notes)
-    blocks = _cell_blocks(raw.blocks, spec.order, notes)
+    blocks = _cell_blocks(raw.blocks, notes)
     used = np.unique(joined([block.nodes[block.nodes >= 0] for block in blocks]))
     axes = _own_axes(raw.points[used], blocks[0].dimension, notes)
     used = used[order_by_position(raw.points[used][:, axes])]
@@ -65,12 +65,12 @@ def prepare(raw: RawMesh, spec: MeshSpec) -> MeshData:
         groups=tuple(groups),
         notes=tuple(notes),
         follows_geometry=raw.curved is not None,
-        curved=tuple(group for group, found in curved if found.all()),
+        curved=tuple(group for _, group, missing in curved if not len(missing)),
     )
     return _with_omissions(renumbered(oriented(mesh)), omissions, spec.ignore)
 
 
-def _cell_blocks(blocks: list[Block], order: int, notes: list[str]) -> list[Block]:
+def _cell_blocks(blocks: list[Block], notes: list[str]) -> list[Block]:
     """One block for each type of the highest dimension, with each cell once."""
     top = max((block.dimension for block in blocks if len(block.nodes)), default=0)
     if top == 0:
@@ -78,10 +78,8 @@ def _cell_blocks(blocks: list[Block], order: int, notes: list[str]) -> list[Bloc
     blocks = [block for block in blocks if block.dimension == top and len(block.nodes)]
     check_cell_count(sum(len(block.nodes) for block in blocks))
     if len({block.nodes.shape == block.vertices.shape for block in blocks}) > 1:
-        if order == 2:
-            raise InputError("it mixes cells of first and second order. Mesh it with one order.")
-        notes.append("With order = 1, the mesh's mid-side nodes are left out.")
-        blocks = [Block(block.cell_type, block.vertices) for block in blocks]
+        notes.append("The mesh mixes first and second order: all cells get mid-side nodes.")
+        blocks = [_widened(block) for block in blocks]
     merged = []
     for cell_type in sorted({block.cell_type for block in blocks}):
         listed = np.concatenate([block.nodes for block in blocks if block.cell_type == cell_type])
@@ -89,6 +87,11 @@ def _cell_blocks(blocks: list[Block], order: int, notes: list[str]) -> list[Bloc
         if repeats := len(listed) - len(merged[-1].nodes):
             notes.append(f"{repeats} cell(s) stand in the mesh file twice, and are counted once.")
     return merged
+
+
+def _widened(block: Block) -> Block:
+    missing = len(reference.node_parts(block.cell_type)) - block.nodes.shape[1]
+    return Block(block.cell_type, np.pad(block.nodes, [(0, 0), (0, missing)], constant_values=-1))
 
 
 def _own_axes(points: Array, dimension: int, notes: list[str]) -> list[int]:
@@ -144,15 +147,15 @@ def _groups(mesh: MeshData, listed: list[RawGroup], numbers: Indices, points: Ar
     """The mesh's entities that a file's groups stand for. `numbers` and `points` are by node."""
     of_elements = [group for group in listed if not group.from_nodes]
     groups = []
-    for group, found in _element_groups(mesh, of_elements, numbers):
-        if group.dimension > 0 and not found.all():
-            raise _detached(group, of_elements, points, numbers, found)
-        groups.append(group if found.all() else replace(group, entities=group.entities[:0]))
+    for source, group, missing in _element_groups(mesh, of_elements, numbers):
+        if group.dimension > 0 and len(missing):
+            outside = _nodes(source)[numbers[_nodes(source)] < 0]
+            corners = points[outside[:1]] if len(outside) else mesh.points[missing[0]]
+            raise _detached(group, corners.mean(axis=0))
+        groups.append(replace(group, entities=missing[:0]) if len(missing) else group)
     for each in listed:
-        namesakes = [other for other in of_elements if other.name == each.name]
-        if each.from_nodes and not any(
-            np.array_equal(_nodes(each), _nodes(other)) for other in namesakes
-        ):
+        namesakes = (_nodes(other) for other in of_elements if other.name == each.name)
+        if each.from_nodes and not any(np.array_equal(_nodes(each), own) for own in namesakes):
             groups += _node_groups(mesh, each, numbers)
     return groups
 
@@ -163,41 +166,33 @@ def _nodes(group: RawGroup) -> Indices:
 
 def _element_groups(
     mesh: MeshData, listed: list[RawGroup], numbers: Indices
-) -> list[tuple[Group, Array]]:
-    """A group for each dimension of each of `listed`, with which of its entities the mesh has."""
-    groups = []
+) -> list[tuple[RawGroup, Group, Indices]]:
+    """For each dimension of each of `listed`, its group and those entities that the mesh lacks."""
+    sources, groups = [], []
     for each in listed:
         for dimension in sorted({block.dimension for block in each.blocks}):
             own = [block for block in each.blocks if block.dimension == dimension]
             rows = np.concatenate([_as_parts(mesh, block, numbers) for block in own])
+            sources.append(each)
             groups.append(Group(each.name, each.number, dimension, rows, each.kind))
-    return [(group, at >= 0) for group, at in zip(groups, find_groups(mesh, groups), strict=True)]
+    found = zip(sources, groups, find_groups(mesh, groups), strict=True)
+    return [(source, group, group.entities[index < 0]) for source, group, index in found]
 
 
 def _as_parts(mesh: MeshData, block: Block, numbers: Indices) -> Indices:
-    """A file's elements as vertex rows of the mesh's own type, with -1 where it has no such."""
+    """A file's elements as vertex rows of the mesh's own type; one that it lacks, if they misfit."""
     rows, own_type = numbers[block.vertices], reference.part_type(mesh.cell_type, block.dimension)
     if (rows < 0).any() or (block.cell_type != own_type and own_type not in reference.SIMPLICES):
-        return np.full((1, SHAPES[own_type][1]), -1)
+        return np.resize(rows[rows.min(axis=1).argmin()], (1, SHAPES[own_type][1]))
     if block.cell_type != own_type:
         return split(mesh.points, Block(block.cell_type, rows))
     return rows[~has_repeats(rows)]
 
 
-def _detached(
-    group: Group, listed: list[RawGroup], points: Array, numbers: Indices, found: Array
-) -> InputError:
-    row = group.entities[found.argmin()]
-    if row.min() >= 0:
-        nodes = np.flatnonzero(np.isin(numbers, row))
-    else:
-        own = next(
-            each for each in listed if (each.name, each.number) == (group.name, group.number)
-        )
-        nodes = _nodes(own)[[numbers[_nodes(own)].argmin()]]
+def _detached(group: Group, position: Array) -> InputError:
     return InputError(
-        f"the group '{group.label}' has an element at {format_point(points[nodes].mean(axis=0))} "
-        f"that is no {'edge' if group.dimension == 1 else 'face'} of any cell. It may be a second "
+        f"the group '{group.label}' has an element at {format_point(position)} that is no "
+        f"{'edge' if group.dimension == 1 else 'face'} of any cell. It may be a second "
         f"{ENTITY_WORDS[group.dimension]} on top of the part's own: put that one into the group, "
         "or join the two with `Coherence;` or `BooleanFragments`."
     )
@@ -209,7 +204,7 @@ def _node_groups(mesh: MeshData, listed: RawGroup, numbers: Indices) -> list[Gro
     Nodes that no cell uses, such as a reference node, count for nothing.
     """
     marked = np.zeros(len(mesh.points) + 1, dtype=bool)
-    marked[numbers.max() + 1 :] = True  # Centre nodes that the file does not have.
+    marked[numbers.max() + 1 :] = True  # Nodes that the file does not have.
     edges = mesh.vertices.shape[1] + len(reference.parts(mesh.cell_type, 1))
     marked[mesh.cells[:, edges:]] = marked[numbers[listed.blocks[0].nodes]] = True
     found = spanned(mesh, marked[:-1], every_node=True)

@@ -16,9 +16,16 @@ from scipy.sparse.csgraph import connected_components
 
 from app.mesh import reference
 from app.mesh.data import SHAPES, Group, Indices, MeshData, check_cell_count, joined
-from app.mesh.mapping import determinants, edge_lengths, map_points
+from app.mesh.mapping import determinants, edge_lengths, map_points, outward_normals
 from app.mesh.spec import Array
-from app.mesh.topology import cell_parts, entity_nodes, find_groups, label_rows, renumbered
+from app.mesh.topology import (
+    boundary,
+    cell_parts,
+    entity_nodes,
+    find_groups,
+    label_rows,
+    renumbered,
+)
 from app.mesh.validity import oriented
 from app.support.memory import require_memory
 
@@ -36,6 +43,8 @@ _REGULAR = {
 _BYTES_A_NODE = 400  # The peak while a mesh is refined and checked, for each node of each cell.
 #: Following the geometry may shrink a cell's Jacobian to this share; less is close to tangling.
 _LEAST_JACOBIAN = 0.1
+#: A boundary that turns by more radians at a vertex has a corner. A circle of 12 edges has none.
+_KINK = 0.6
 
 
 def require_room(mesh: MeshData, growth: float) -> None:
@@ -53,9 +62,7 @@ def refine(
 
     With `project`, the new nodes on the mesh's curved entities move onto them.
     """
-    parent = mesh
-    if mesh.degree == 1:
-        parent = _second_order(mesh, map_points(mesh, reference.node_positions(mesh.cell_type, 2)))
+    parent = _straight_second_order(mesh) if mesh.degree == 1 else mesh
     if marked is None or len(np.unique(marked)) == len(mesh.cells):
         if mesh.cell_type == "tetrahedron":
             parent = _with_short_diagonals(parent)
@@ -71,7 +78,54 @@ def refine(
     fine = replace(oriented(_split(parent, families, mesh.degree)), notes=mesh.notes)
     if project and mesh.curved:
         fine = _moved(fine, _to_geometry(parent if mesh.degree == 1 else fine, project))
+    elif mesh.degree == 2:
+        fine = replace(fine, boundary_error=max(mesh.boundary_error, _arc_error(mesh)))
     return renumbered(fine)
+
+
+def rounded(mesh: MeshData) -> MeshData:
+    """A plane first-order mesh, with the arcs for which its boundary's chords stand.
+
+    Refinement would else make each slight kink a corner with a singular stress. An edge is bent
+    only if the boundary turns the same way at both its ends, so a lone kink stays.
+    """
+    ends, cells, local = boundary(mesh)
+    normals = outward_normals(mesh, cells, local)
+    order = np.argsort(ends.ravel(), kind="stable")
+    beside = np.arange(ends.size)  # The same vertex, as an end of the next edge.
+    beside[order] = order.reshape(-1, 2)[:, ::-1].ravel()
+    neighbours, far = beside.reshape(-1, 2) // 2, ends.ravel()[beside ^ 1].reshape(-1, 2)
+    onward, across = (mesh.points[far] - mesh.points[near] for near in (ends, ends[:, ::-1]))
+    smooth = np.einsum("ex,enx->en", normals, normals[neighbours]) > np.cos(_KINK)
+    smooth &= np.bincount(ends.ravel())[ends] == 2
+    # Of the circle through each end and the vertices on either side of it; positive if convex.
+    spans = np.linalg.norm(onward, axis=2) * np.linalg.norm(across, axis=2)
+    first, second = (
+        -2 * np.einsum("ex,enx->en", normals, onward) / np.where(smooth, spans, np.inf)
+    ).T
+    alike = first * second > (1e-3 / mesh.extent) ** 2
+    curvatures = np.where(alike, 2 * first * second / np.where(alike, first + second, 1), 0)
+    at_corner = smooth.sum(axis=1) == 1
+    curvatures[at_corner] = curvatures[neighbours[smooth & at_corner[:, None]]]
+    if not curvatures.any():
+        return mesh
+    halves = np.linalg.norm(np.diff(mesh.points[ends], axis=1)[:, 0], axis=1) / 2
+    sines = np.clip(curvatures * halves, -np.sin(_KINK), np.sin(_KINK))
+    mesh = _straight_second_order(mesh)
+    middles = mesh.cells[cells, mesh.vertices.shape[1] + local]
+    shifts = np.zeros_like(mesh.points)
+    shifts[middles] = normals * (halves * np.tan(np.arcsin(sines) / 2))[:, None]
+    note = "Where the boundary bends steadily, refinement follows arcs through its nodes."
+    return _moved(replace(mesh, notes=(*mesh.notes, note)), _with_centres(mesh, shifts, [middles]))
+
+
+def _arc_error(mesh: MeshData) -> float:
+    """Twice the most by which an edge's parabola misses the circle through its nodes."""
+    edges = mesh.points[mesh.cells[:, reference.part_nodes(mesh.cell_type, 2, 1)]]
+    chords, bows = edges[:, :, 1] - edges[:, :, 0], edges[:, :, 2] - edges[:, :, 0]
+    squares = (chords**2).sum(axis=2)
+    bows -= chords * ((bows * chords).sum(axis=2) / squares)[..., None]
+    return float(2 * (np.linalg.norm(bows, axis=2) ** 3 / squares).max())
 
 
 def _edge_turns(mesh: MeshData, marked: Indices) -> Indices:
@@ -142,7 +196,9 @@ def _split(parent: MeshData, families: list[tuple[Indices, Indices]], degree: in
     nodes = reference.node_positions(parent.cell_type, 2)
     linear = reference.shape_functions(parent.cell_type, 1, nodes)[0]
     positions = [
-        map_points(replace(parent, cells=parent.cells[cells]), np.vstack(linear @ nodes[local]))
+        map_points(
+            replace(parent, cells=parent.cells[cells]), np.vstack(list(linear @ nodes[local]))
+        )
         for cells, local in families
     ]
     return _second_order(
@@ -158,7 +214,8 @@ def _split_groups(
     A bit for each of a parent's vertices tells which of them a node or a part lies between.
     """
     bits = np.array([sum(1 << k for k in part) for part in reference.node_parts(parent.cell_type)])
-    groups, entities = parent.all_groups, {}
+    groups = parent.all_groups
+    entities: dict[int, Indices] = {}
     found = find_groups(parent, groups)
     for dimension in {group.dimension for group in groups}:
         own = [at for at, group in enumerate(groups) if group.dimension == dimension]
@@ -170,6 +227,10 @@ def _split_groups(
         origins = owners[near[child]] * len(local) + within
         entities |= {at: rows[np.isin(origins, found[at])] for at in own}
     return [entities[at] for at in range(len(groups))]
+
+
+def _straight_second_order(mesh: MeshData) -> MeshData:
+    return _second_order(mesh, map_points(mesh, reference.node_positions(mesh.cell_type, 2)))
 
 
 def _second_order(mesh: MeshData, positions: Array) -> MeshData:
@@ -199,7 +260,7 @@ def _with_short_diagonals(mesh: MeshData) -> MeshData:
 def _to_geometry(mesh: MeshData, project: Projection) -> Array:
     """The shift of each node of a second-order mesh that puts it on its curved entity.
 
-    Centre nodes follow the edges around them. A node on a curve follows that, not its surfaces.
+    A node on a curve follows that, not its surfaces.
     """
     groups = sorted(mesh.curved, key=lambda group: -group.dimension)
     nodes = [
@@ -210,9 +271,14 @@ def _to_geometry(mesh: MeshData, project: Projection) -> Array:
     shifts = np.zeros_like(mesh.points)
     for own, target in zip(nodes, targets, strict=True):
         shifts[own] = target - mesh.points[own]
+    return _with_centres(mesh, shifts, nodes)
+
+
+def _with_centres(mesh: MeshData, shifts: Array, placed: list[Indices]) -> Array:
+    """The shifts, where centre nodes other than the `placed` ones follow the edges around them."""
     following = shifts.copy()
     following[mesh.cells] = reference.centre_weights(mesh.cell_type) @ shifts[mesh.cells]
-    following[joined(nodes)] = shifts[joined(nodes)]
+    following[joined(placed)] = shifts[joined(placed)]
     return following
 
 

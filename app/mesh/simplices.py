@@ -15,7 +15,7 @@ _HALVES = np.array([[[0, 1, 3], [0, 3, 2]], [[0, 1, 2], [1, 3, 2]]])
 
 
 def completed(points: Array, blocks: list[Block]) -> tuple[Array, list[Block]]:
-    """Give second-order cells the centre nodes that they lack, and keep their shape.
+    """Give second-order cells the nodes that they lack, and keep their shape.
 
     Returns:
         The longer list of points, and the completed blocks.
@@ -23,13 +23,16 @@ def completed(points: Array, blocks: list[Block]) -> tuple[Array, list[Block]]:
     done = []
     for block in blocks:
         cells, node_parts = block.nodes.copy(), reference.node_parts(block.cell_type)
-        for size in (4, 8):
+        for size in (2, 4, 8):
             columns = [index for index, part in enumerate(node_parts) if len(part) == size]
-            if not columns or cells.min() >= 0:
+            if cells.min() >= 0 or cells[:, columns].min(initial=0) >= 0:
                 continue
-            weights = reference.centre_weights(block.cell_type)[columns]
-            centres = (weights @ points[cells]).reshape(-1, points.shape[1])
             vertices = cells[:, [node_parts[column] for column in columns]].reshape(-1, size)
+            if size == 2:
+                centres = points[vertices].mean(axis=1)
+            else:
+                weights = reference.centre_weights(block.cell_type)[columns]
+                centres = (weights @ points[cells]).reshape(-1, points.shape[1])
             labels, first = label_rows(vertices)
             nodes = np.full(len(first), -1)
             np.maximum.at(nodes, labels, cells[:, columns].ravel())

@@ -72,11 +72,12 @@ def _decoded(data: bytes, encoding: str) -> str | None:
 @contextmanager
 def damage_reported(remedy: str, *faults: type[Exception]) -> Iterator[None]:
     """Turn what parsing a damaged file raises, and these further `faults`, into an InputError."""
+    faults += (ValueError, LookupError, OverflowError)
     try:
         yield
     except InputError:
         raise
-    except (ValueError, LookupError, OverflowError, *faults) as error:
+    except faults as error:
         reason = str(error)[:100] or type(error).__name__
         raise InputError(f"it is damaged: {reason}. {remedy}") from error
 

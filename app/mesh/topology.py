@@ -53,7 +53,7 @@ def boundary(mesh: MeshData) -> tuple[Indices, Indices, Indices]:
 
 def find_groups(mesh: MeshData, groups: Sequence[Group]) -> list[Indices]:
     """Where each group's entities first stand among the `cell_parts` of its dimension, or -1."""
-    found = {}
+    found: dict[int, Indices] = {}
     for dimension in {group.dimension for group in groups}:
         own = [at for at, group in enumerate(groups) if group.dimension == dimension]
         rows = [groups[at].entities for at in own]

@@ -46,7 +46,7 @@ MESH = table_of(
 def read_mesh(table: dict[str, Any], folder: Path) -> MeshSpec:
     """The mesh that a checked `table` describes, with its file looked for from `folder`."""
     ignore = table.get("ignore", ())
-    converted = {
+    converted: dict[str, Any] = {
         "file": find_file(table["file"], folder, "mesh.file"),
         "ignore": (ignore,) if isinstance(ignore, str) else tuple(ignore),
     }

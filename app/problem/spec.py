@@ -11,7 +11,7 @@ from typing import Any
 from app.fem.spec import ModelSpec
 from app.inputs import RandomInputs
 from app.inputs.field import FieldSpec
-from app.mesh import mesh_files
+from app.mesh import mesh_files, mesher_files
 from app.mesh.spec import Place
 from app.problem.formula import Formula
 from app.problem.function import Function
@@ -103,7 +103,8 @@ class ProblemSpec:
             return []
         python = self.model_spec.python[:1] if self.model_spec.python else ()
         measured = dict.fromkeys(self.measurement_files.values())
-        return [*mesh_files(self.model_spec.mesh.file), *python, *measured]
+        mesh = self.model_spec.mesh.file
+        return [*mesh_files(mesh), *mesher_files(mesh), *python, *measured]
 
     def fingerprint(self) -> dict[str, Any]:
         """All that decides g, by dotted key, with the files' digests in place of their paths."""
@@ -116,6 +117,8 @@ class ProblemSpec:
             if python := self.model_spec.python:
                 flat["model.python"] = f"{_digest([python[0]])}:{python[1]}"
             flat["mesh.file"] = _digest(mesh_files(self.model_spec.mesh.file))
+            if further := mesher_files(self.model_spec.mesh.file):
+                flat["mesh.mesher_files"] = _digest(further)
         for name, spec in self.fields.items():
             if data := spec.measurements:  # Their numbers, however the file was saved.
                 flat[f"fields.{name}.measurements"] = digest(data.points, data.values, data.errors)

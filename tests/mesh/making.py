@@ -5,6 +5,7 @@ import numpy as np
 
 from app.mesh import load_mesh, quadrature, select
 from app.mesh.spec import MeshSpec, Place
+from app.problem.formula import parse_formula
 
 SQUARE = """
 size = 0.25;
@@ -72,12 +73,25 @@ def by_hand(path, points, elements):
     return write(path, "\n".join(map(str, lines)))
 
 
+def deck(points, elements, kind="CPS4"):
+    """The cards of an input file for rows of coordinates and of nodes, each labelled from 1."""
+    nodes, cells = (
+        "".join(f"{label}, {', '.join(map(str, row))}\n" for label, row in enumerate(rows, 1))
+        for rows in (points, elements)
+    )
+    return f"*NODE\n{nodes}*ELEMENT, TYPE={kind}, ELSET=PART\n{cells}"
+
+
 def load(path, **options):
     return load_mesh(MeshSpec(file=path, **options))
 
 
 def on(*names):
     return Place(key="place", on=names)
+
+
+def where(text):
+    return Place(key="place", where=parse_formula(text))
 
 
 def measure(mesh):

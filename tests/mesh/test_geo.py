@@ -7,7 +7,7 @@ import gmsh
 import numpy as np
 import pytest
 
-from app.mesh import mesh_files
+from app.mesh import mesh_files, mesher_files
 from app.support.errors import InputError
 from tests.mesh.making import (
     RING_AREA,
@@ -148,3 +148,62 @@ def test_ranks_on_an_empty_cache_run_the_script_once(tmp_path, python):
     done = python("-c", code, ranks=3)
     assert done.returncode == 0, done.stderr
     assert (tmp_path / "runs").read_text() == "ran\n"
+
+
+@pytest.mark.parametrize("deletion", ["Delete All;", "width = 4; Delete width;"])
+def test_parameters_hold_through_deletions(tmp_path, deletion):
+    mesh = load(fresh(tmp_path / "a.geo", deletion + BOX), parameters={"width": 2})
+    assert measure(mesh) == pytest.approx(2)
+
+
+def test_nothing_is_read_after_an_exit_that_is_reached(tmp_path):
+    more = "Translate {5, 0, 0} {Duplicata {Surface{1};}}"
+    write(tmp_path / "end.geo", f"If (width > 5) Exit; EndIf\nMesh 2;\nExit;\n{more} If it's sharp")
+    write(tmp_path / "a.geo.opt", "Mesh.ScalingFactor = 3;\n")
+    mesh = load(fresh(tmp_path / "a.geo", f'{BOX}Include "end.geo"; // Last\n{more}'))
+    assert measure(mesh) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("width", "area"), [(1, 2), (3, 3)])
+def test_an_exit_under_a_condition(tmp_path, width, area):
+    rest = "If (width > 2)\nExit;\nEndIf\nTranslate {5, 0, 0} {Duplicata {Surface{1};}}"
+    mesh = load(fresh(tmp_path / "a.geo", BOX + rest), parameters={"width": width})
+    assert measure(mesh) == pytest.approx(area)
+
+
+def test_a_surface_made_after_meshing_gets_cells_too(tmp_path):
+    script = BOX + "Mesh 2; Translate {5, 0, 0} {Duplicata {Surface{1};}}"
+    assert measure(load(fresh(tmp_path / "a.geo", script))) == pytest.approx(2)
+
+
+def test_a_file_that_the_script_saves_and_merges_is_never_an_old_one(tmp_path):
+    export(tmp_path / "first.msh", SQUARE)
+    script = BOX + 'Mesh 2;\nSave "first.msh";\nDelete Model;\nMerge "first.msh";\n'
+    assert measure(
+        load(fresh(tmp_path / "a.geo", script), parameters={"width": 3})
+    ) == pytest.approx(3)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [("a.geo.opt", "Mesh.MeshSizeMax = H;\n"), ("size.dat", "-1 -1 -1\n3 3 3\n2 2 2\n" + "H " * 8)],
+)
+def test_options_and_sizes_in_other_files_are_never_stale(tmp_path, name, text):
+    script = "Point(1) = {0, 0, 0, 1}; Point(2) = {1, 0, 0, 1}; Line(1) = {1, 2};"
+    if name == "size.dat":
+        script += """Field[1] = Structured; Field[1].FileName = "size.dat";
+            Field[1].TextFormat = 1; Background Field = 1;"""
+    path = fresh(tmp_path / "a.geo", script)
+    counts = []
+    for size in ("0.25", "0.125"):
+        write(tmp_path / name, text.replace("H", size))
+        counts.append(len(load(path).cells))
+    assert counts[1] == 2 * counts[0]
+    assert (mesh_files(path), mesher_files(path)) == ([path], [tmp_path / name])
+
+
+def test_a_size_for_a_script(tmp_path):
+    mesh = load(fresh(tmp_path / "a.geo", SQUARE + 'Physical Curve("left") = {4};'), size=0.1)
+    assert len(mesh.groups[0].entities) == 10
+    with pytest.raises(InputError, match=r"mesh\.size cannot act"):
+        load(fresh(tmp_path / "a.geo", SQUARE + "Mesh 2;"), size=0.1)

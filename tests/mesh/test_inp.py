@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from app.mesh import mesh_files, select, select_any, select_cells
+from app.mesh import mesh_files, select, select_any, select_cells, write_msh
 from app.support.errors import InputError
-from tests.mesh.making import facet_measure, load, measure, on, write
+from tests.mesh.making import deck, facet_measure, load, measure, on, write
 
 # Two unit squares side by side.
 PART = """*Part, name="My strip"
@@ -108,6 +108,8 @@ CUBE = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1,
     ("name", "nodes", "faces"),
     [
         ("C3D8R", "12345678", ["1234", "5678", "1256", "2367", "3478", "1458"]),
+        ("C3D6", "124568", ["124", "568", "1256", "2468", "1458"]),
+        ("C3D5", "12345", ["1234", "125", "235", "345", "145"]),
         ("DC3D4", "1245", ["124", "125", "245", "145"]),
     ],
 )
@@ -117,7 +119,7 @@ def test_the_faces_of_solids(tmp_path, name, nodes, faces):
     lines += [f"*Surface, name=S{face}\n7, S{face}" for face in range(1, len(faces) + 1)]
     mesh = load(write(tmp_path / "a.inp", "\n".join(lines)))
     for number, face in enumerate(faces, 1):
-        [corners] = mesh.points[select(mesh, on(f"S{number}"), 2)]
+        corners = np.vstack(mesh.points[select(mesh, on(f"S{number}"), 2)])
         assert set(map(tuple, corners)) == {CUBE[int(tag) - 1] for tag in face}
 
 
@@ -144,9 +146,109 @@ def test_included_files(tmp_path):
         (STRIP.replace("*Node\n1, 0", "*Node, system=X\n1, 0"), "R, C or S"),
         (STRIP + "*Ngen\n1, 6", "NGEN.*not supported"),
         (PART + ASSEMBLY % '*Instance, name=B, part="My strip"\n2.\n*End Instance', "touch"),
+        (STRIP.replace("generate", "genrate"), "option 'genrate' is unknown"),
+        (STRIP.replace("elset=Body\n", "offset=9\n"), "option 'offset' is unknown"),
+        (STRIP.replace("A.Left, Corner", "Both"), "defined by itself"),
+        ("*Include, input=absent.inp", "no file 'absent.inp'"),
         ("*Include, input=a.inp", "includes itself"),
     ],
 )
 def test_faults(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         load(write(tmp_path / "a.inp", text))
+
+
+# Two unit squares side by side, with the nodes 1 and 2 on the left and 5 and 6 on the right.
+GRID = [(x, y) for x in range(3) for y in range(2)]
+CELLS = [(1, 3, 4, 2), (3, 5, 6, 4)]
+FLAT = deck(GRID, CELLS)
+
+
+def read(tmp_path, text, **options):
+    return load(write(tmp_path / "a.inp", text), **options)
+
+
+def middle(mesh, name, **options):
+    """Of what a name stands for in its highest dimension."""
+    return mesh.points[select_any(mesh, on(name), **options)[0][1]].mean(axis=(0, 1)).tolist()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        FLAT + "*NSET, NSET=END, GEN\n5, 6",
+        FLAT + "*NSE, NS=END,\nGENERATE\n5, 99999999999,",
+        FLAT + "* n set , n set = END\n5, 6, 77",
+        FLAT + "*NODE, NSET=END\n99, 7, 7\n5, 2, 0\n*NSET, NSET=END\n6",
+        "*NSET, NSET=END\nLATER\n*NSET, NSET=LATER\n5, 6\n" + FLAT,
+        FLAT + "*NSET, NSET=A\n5, 6\n*NSET, NSET=END\nA\n*NSET, NSET=A\n1",
+        "*SURF, NAME=END\nLAST, S2\n" + FLAT + "*ELSET, ELSET=LAST, GENERATE\n2, 8, 3",
+        FLAT + "*SURFACE, NAME=END, TYPE=N\n5\n6, 1.",
+        FLAT + "*ELEMENT, TYPE=B31, ELSET=END\n3, 5, 6, 1",
+        deck(GRID, CELLS, "S4") + "*SURFACE, NAME=END\n2, S4",
+        deck(GRID, CELLS, "S4R") + "*SURFACE, NAME=END\n2, E2",
+        deck(GRID, [(*cell, 1, 1) for cell in CELLS]) + "*NSET, NSET=END\n5, 6",
+        deck([(x, 0, y) for x, y in GRID], CELLS) + "*NSET, NSET=END\n5, 6",
+        deck([(0, x, y) for x, y in GRID], CELLS) + "*NSET, NSET=END\n5, 6",
+    ],
+)
+def test_ways_to_name_one_edge(tmp_path, text):
+    mesh = read(tmp_path, text)
+    assert (measure(mesh), facet_measure(mesh, "END")) == pytest.approx((2, 1))
+    assert middle(mesh, "END") == [2, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("cards", "point"),
+    [
+        ("*NODE\n4", (0, 0, 0)),
+        ("*NODE\n4, , 2.", (0, 2, 0)),
+        ("*NODE\n4, 1., 2., 3., 0., 0.6, 0.8", (1, 2, 3)),
+        ("*NODE, SYS=C\n4, 2, 90, 3", (0, 2, 3)),
+        ("*NODE, SYSTEM=S\n4, 2, 90, 30", (0, 3**0.5, 1)),
+        ("*SYSTEM\n1, 2, 3\n*NODE\n4, 1", (2, 2, 3)),
+        ("*SYSTEM\n1, 0, 0, 1, 5, 9\n*NODE\n4, 2, 1, 3", (0, 2, 3)),
+        ("*SYSTEM\n0, 0, 0, 0, 1, 0\n0, 1, 1\n*NODE, SYSTEM=C\n4, 2, 90, 3", (3, 0, 2)),
+        ("*SYSTEM\n1, 2, 3\n*SYSTEM\n*NODE\n4, 1", (1, 0, 0)),
+    ],
+)
+def test_a_nodes_coordinates(tmp_path, cards, point):
+    base = deck([(0, 0, -1), (1, 0, -1), (0, 1, -1)], [(1, 2, 3, 4)], "C3D4")
+    mesh = read(tmp_path, base + cards)
+    assert mesh.points[mesh.points[:, 2].argmax()] == pytest.approx(point)
+
+
+@pytest.mark.parametrize("options", [{}, {"order": 1}, {"refine": 1}])
+def test_a_node_set_on_both_faces_of_a_thin_wall(tmp_path, options):
+    points = [(0, 0), (1, 0), (1, 1), (0, 1), (0.5, 0), (1, 0.5), (0.5, 1), (0, 0.5)]
+    text = deck(points, [range(1, 9)], "CPS8") + "*NSET, NSET=FACES\n1, 2, 3, 4, 5, 7"
+    mesh = read(tmp_path, text + "\n*ELSET, ELSET=FACES\n1", **options)
+    assert list(dict(select_any(mesh, on("FACES"), support=True))) == [1]
+    assert facet_measure(mesh, "FACES") == pytest.approx(2)
+
+
+def test_a_thin_wall_with_no_mid_side_nodes_gets_a_note(tmp_path):
+    assert "one cell thick" in read(tmp_path, FLAT + "*NSET, NSET=FACES\n3, 4, 5, 6").notes[0]
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_one_name_for_nodes_elements_and_a_surface(tmp_path, stored):
+    mesh = read(tmp_path, FLAT + "*NSET, NSET=A\n1, 2\n*ELSET, ELSET=A\n1\n*SURFACE, NAME=A\n2, S2")
+    if stored:
+        write_msh(mesh, tmp_path / "a.msh")
+        mesh = load(tmp_path / "a.msh")
+    assert middle(mesh, "A", support=True) == middle(mesh, "nset A") == [0, 0.5]
+    assert (mesh.points[select(mesh, on("A"), 1), 0] == 2).all()
+    assert select_cells(mesh, on("A")).tolist() == [0]
+    assert (middle(mesh, "surface A"), middle(mesh, "elset A")) == ([2, 0.5], [0.5, 0.5])
+    with pytest.raises(InputError, match='"nset A" or "surface A"'):
+        select_any(mesh, on("A"))
+
+
+def test_a_nested_file_is_found_from_the_main_ones_folder_or_its_own(tmp_path):
+    nodes, elements = FLAT.split("*ELEMENT")
+    write(tmp_path / "in" / "nodes.inp", nodes.removeprefix("*NODE"))
+    write(tmp_path / "in" / "cells.inp", f"*ELEMENT{elements}")
+    write(tmp_path / "in" / "all.inp", "*NODE, INP=in/nodes.inp\n*INCL, INPUT=cells.inp")
+    assert measure(read(tmp_path, "*INCLUDE, INP=in/all.inp")) == pytest.approx(2)
+    assert len(mesh_files(tmp_path / "a.inp")) == 4

@@ -6,16 +6,10 @@ import numpy as np
 import pytest
 
 from app.mesh import select, select_any, select_cells
-from app.mesh.spec import Place
-from app.problem.formula import parse_formula
 from app.support.errors import InputError
-from tests.mesh.making import GROUPS, SHAPES, SQUARE, export, facet_measure, load, on
+from tests.mesh.making import GROUPS, SHAPES, SQUARE, export, facet_measure, load, on, where
 
 GRID = SQUARE + "Transfinite Curve{1:4} = 5; Transfinite Surface{1};"
-
-
-def where(text):
-    return Place(key="place", where=parse_formula(text))
 
 
 @pytest.fixture
@@ -37,7 +31,7 @@ def test_names_that_differ_only_in_case_stay_apart(square):
 
 @pytest.mark.parametrize(
     ("name", "message"),
-    [("lefd", "Did you mean 'left'"), (99, "no group 99"), ("steel", "holds surfaces, and curves")],
+    [("lfet", "Did you mean 'left'"), (99, "no group 99"), ("steel", "holds surfaces, and curves")],
 )
 def test_a_wrong_group(square, name, message):
     with pytest.raises(InputError, match=f"place: .*{message}"):

@@ -10,7 +10,18 @@ from app.mesh.mapping import determinants, edge_lengths
 from app.mesh.reference import node_positions
 from app.mesh.spec import MeshSpec
 from app.mesh.validity import check_connections
-from tests.mesh.making import RING_AREA, SHAPES, export, facet_measure, load, measure, on, write
+from tests.mesh.making import (
+    RING_AREA,
+    SHAPES,
+    SQUARE,
+    export,
+    facet_measure,
+    load,
+    measure,
+    on,
+    where,
+    write,
+)
 
 BORE = {2: 'Physical Curve("bore") = {4};', 3: 'Physical Surface("bore") = {new[5]};'}
 
@@ -32,7 +43,9 @@ def quality(mesh):
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("cell_type", SHAPES)
 def test_any_marks_give_a_conforming_mesh_of_the_same_part(tmp_path, cell_type, order):
-    spec = MeshSpec(file=export(tmp_path / "a.msh", SHAPES[cell_type], ElementOrder=order))
+    spec = MeshSpec(
+        file=export(tmp_path / "a.msh", SHAPES[cell_type], ElementOrder=order), order=order
+    )
     first = mesh = load_mesh(spec)
     random = np.random.default_rng(3)
     for _ in range(3):
@@ -49,7 +62,7 @@ def test_any_marks_give_a_conforming_mesh_of_the_same_part(tmp_path, cell_type, 
 
 @pytest.mark.parametrize("cell_type", ["triangle", "tetrahedron"])
 def test_refining_at_a_point_stays_local_and_keeps_the_cells_shape(tmp_path, cell_type):
-    spec = MeshSpec(file=export(tmp_path / "a.msh", SHAPES[cell_type]))
+    spec = MeshSpec(file=export(tmp_path / "a.msh", SHAPES[cell_type]), order=1)
     first = mesh = load_mesh(spec)
     for _ in range(8):
         spec = split_cells(spec, mesh, (mesh.vertices == len(mesh.points) - 1).any(axis=1))
@@ -103,6 +116,26 @@ def test_new_nodes_lie_on_the_true_boundary(tmp_path, cell_type, order, turn):
     if order == 1:
         curved = load_mesh(replace(spec, order=2))
         assert measure(curved) == pytest.approx(RING_AREA * 10**mesh.dimension, 1e-4)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral"])
+def test_a_given_mesh_keeps_its_arcs_and_the_conditions_on_them(tmp_path, cell_type, order):
+    spec = MeshSpec(file=export(tmp_path / "a.msh", with_bore(cell_type), ElementOrder=order))
+    mesh = load_mesh(spec)
+    for _ in range(3):
+        spec = split_cells(spec, mesh, np.arange(len(mesh.cells)))
+        mesh = load_mesh(spec)
+    assert measure(mesh) == pytest.approx(RING_AREA, 1e-4)
+    assert len(select(mesh, where("x**2 + y**2 == 1"), 1)) == len(select(mesh, on("bore"), 1)) == 32
+
+
+def test_a_lone_kink_is_not_rounded(tmp_path):
+    roof = """Point(5) = {0.5, 1.05, 0, size}; Line(5) = {3, 5}; Line(6) = {5, 4};
+        Curve Loop(2) = {5, 6, -3}; Plane Surface(2) = {2};"""
+    spec = MeshSpec(file=export(tmp_path / "a.msh", SQUARE + roof))
+    mesh = load_mesh(split_cells(spec, load_mesh(spec), [0]))
+    assert (mesh.degree, measure(mesh)) == (1, pytest.approx(1.025))
 
 
 def test_cells_too_thin_to_follow_the_boundary_stay_valid(tmp_path):

@@ -196,5 +196,7 @@ def _element_rows(cards: dict[str, list[_Card]]) -> dict[tuple[str, int, int], l
             count = np.count_nonzero(nodes)
             if count not in NODE_COUNTS[cell_type] or any(nodes[count:]):
                 raise ValueError(f"{name} {card[1]} lacks some of its nodes")
+            if cell_type in ("pyramid", "prism", "hexahedron") and card[3 + most]:
+                raise ValueError(f"{name} {card[1]} has more than {most} nodes")
             rows[name, int(card[2] or card[1]), int(count)].append(nodes[:count])
     return rows

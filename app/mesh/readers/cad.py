@@ -33,11 +33,15 @@ If (#solids() > 1) BooleanFragments{{ Volume{{:}}; Delete; }}{{}} EndIf
 faces() = Surface{{:}};
 If (#solids() == 0 && #faces() > 1) BooleanFragments{{ Surface{{:}}; Delete; }}{{}} EndIf
 solids() = Volume{{:}}; faces() = Surface{{:}}; edges() = Curve{{:}};
-For k In {{1:#solids()}} Physical Volume(solids(k - 1)) = {{solids(k - 1)}}; EndFor
-For k In {{1:#faces()}} Physical Surface(faces(k - 1)) = {{faces(k - 1)}}; EndFor
-If (#solids() == 0)
-  For k In {{1:#edges()}} Physical Curve(edges(k - 1)) = {{edges(k - 1)}}; EndFor
-EndIf
+For k In {{0:#solids() - 1:1}}
+  Physical Volume(solids(k)) = {{solids(k)}};
+EndFor
+For k In {{0:#faces() - 1:1}}
+  Physical Surface(faces(k)) = {{faces(k)}};
+EndFor
+For k In {{0:(#solids() ? 0 : #edges()) - 1:1}}
+  Physical Curve(edges(k)) = {{edges(k)}};
+EndFor
 BoundingBox;
 Mesh.MeshSizeMax = {size};
 Mesh.MeshSizeMin = Mesh.MeshSizeMax / {grading};

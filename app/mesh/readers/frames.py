@@ -1,7 +1,6 @@
 """The local coordinate systems in which a file may give its nodes."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from app.mesh.spec import Array
 
@@ -15,9 +14,10 @@ def frame(first: Array, towards_second: Array) -> Array:
     return axes / np.linalg.norm(axes, axis=1, keepdims=True)
 
 
-def cartesian(radius: Array, around: Array, height: ArrayLike, elevation: ArrayLike) -> Array:
+def cartesian(
+    radius: Array, around: Array, height: Array | float, elevation: Array | float
+) -> Array:
     """Points (n, 3) at degrees `around` z, with a `height` or at degrees of `elevation`."""
-    around, elevation = np.radians(around), np.radians(elevation)
-    level = radius * np.cos(elevation)
-    z = height + radius * np.sin(elevation)
+    around, upward = np.radians(around), np.radians(elevation)
+    level, z = radius * np.cos(upward), height + radius * np.sin(upward)
     return np.column_stack([level * np.cos(around), level * np.sin(around), z])

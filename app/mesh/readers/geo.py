@@ -25,7 +25,6 @@ _FIELD_FILE = re.compile(r"\]\s*\.\s*FileName\s*=\s*([^;]+?)\s*;")
 _SAVES = re.compile(r"\bSave\b(?!\s*[.=])\s*([^;]*?)\s*;")
 _IDLE = re.compile(r"\b(?:Print|Sleep)\b(?!\s*[.=])[^;]*;")
 _EXIT = re.compile(r"\bExit\b(?!\s*[.=])[^;]*;")
-_NEXT_LINE = re.compile(r";[ \t]*\n\s*(?=\S)")
 _DELETION = re.compile(r"\bDelete\s+(\w+)\s*;|\bUndefineConstant\s*\[[^;]*;")
 _ASSIGNMENT = re.compile(r"(?<![\w.])([A-Za-z_]\w*)\s*=(?!=)([^;]*);")
 _CONSTANTS = re.compile(r"\bDefineConstant\s*\[([^;]*)\]\s*;")
@@ -35,9 +34,10 @@ _OUTSIDE = re.compile(
 )
 #: A merged file with one of these endings is a script.
 _SCRIPTS = (".geo", ".inc", ".par", ".txt", ".dat", ".pro", ".opt", "")
-#: ``Abort`` ends one file only, so each of the others ends itself once this variable exists.
+_BLOCK = re.compile(r"\b(?:(?P<opens>If|For|Macro|Function)|EndIf|EndFor|Return)\b")
+_CALL = re.compile(r"\b(?:Include|Merge|Call)\b[^;]*;[^\n]*")
+#: The variable that stands for ``Exit``. ``Abort`` would end one file only, or crash gmsh.
 _EXITED = "icered_exited"
-_END_IF_EXITED = f"If (Exists({_EXITED})) Abort; EndIf "
 
 
 @dataclass
@@ -58,6 +58,22 @@ class _Script:
     def reads(self) -> list[re.Match[str]]:
         """The statements that read a file, whose name is their last group."""
         return list(_READS.finditer(self.code))
+
+    def top_level(self, position: int) -> int:
+        """The first place from `position` on that lies in no condition, loop or macro."""
+        depth = 0
+        for match in _BLOCK.finditer(self.code):
+            if match.start() >= position and depth <= 0:
+                break
+            depth += 1 if match["opens"] else -1
+            position = max(position, match.end())
+        return position
+
+    def until_exit(self) -> "_Script":
+        """Without the text after an ``Exit`` that is sure to be reached, which may be anything."""
+        ends = (match.end() for match in _EXIT.finditer(self.code))
+        end = next((end for end in ends if self.top_level(end) == end), None)
+        return _Script(self.path, self.text[:end], self.code[:end])
 
     def assignments(self, name: str) -> list[_Span]:
         """Where the values stand that are plainly assigned to `name`, other than from itself."""
@@ -124,7 +140,8 @@ def _visit(
     listed.append(path)
     if included or not callers or path.suffix.lower() in _SCRIPTS:
         text = decode(read_bytes(path))
-        script = inputs.scripts[real] = _Script(path, text, _COMMENT_OR_STRING.sub(_blank, text))
+        script = _Script(path, text, _COMMENT_OR_STRING.sub(_blank, text)).until_exit()
+        inputs.scripts[real] = script
         inputs.complete &= not _OUTSIDE.search(script.code)
         for match in script.reads():
             file = script.file_at(match.span(match.lastgroup or 0))
@@ -156,13 +173,28 @@ def stage_geo(spec: MeshSpec, folder: Path) -> Staged:
             copies[options] = _options_file(copies[real])
     copies |= _saved_and_read(list(scripts.values()), folder)
     opening = _settings(spec.parameters)
+    exits = any(_EXIT.search(script.code) for script in scripts.values())
     for real, script in scripts.items():
-        text = script.text
-        for (start, end), new in sorted(_edits(script, spec, copies), reverse=True):
+        edits = _edits(script, spec, copies) + (_exit_edits(script) if exits else [])
+        text = f"{script.text}\n"
+        for (start, end), new in sorted(edits, reverse=True):
             text = text[:start] + new + "\n" * text.count("\n", start, end) + text[end:]
-        copies[real].write_text(f"{opening}{text}\n", encoding="utf-8")
-        opening = _END_IF_EXITED
+        copies[real].write_text(opening + text, encoding="utf-8")
+        opening = ""
     return Staged({copies[real]: script.path for real, script in scripts.items()})
+
+
+def _exit_edits(script: _Script) -> list[tuple[_Span, str]]:
+    """Make an ``Exit`` skip the rest of the script, also if a file or macro that it calls has one.
+
+    gmsh runs the rest of a line before the file that it includes.
+    """
+    exits, calls = list(_EXIT.finditer(script.code)), list(_CALL.finditer(script.code))
+    after = [match.end() for match in exits] + [match.end() + 1 for match in calls]
+    guards = {at for at in map(script.top_level, [0, *after]) if at < len(script.code)}
+    edits = [(match.span(), f"{_EXITED} = 1;") for match in exits]
+    edits += [((at, at), f" If (!Exists({_EXITED})) ") for at in guards]
+    return [*edits, ((len(script.code) + 1,) * 2, "EndIf\n" * len(guards))]
 
 
 def _saved_and_read(scripts: list[_Script], folder: Path) -> dict[Path, Path]:
@@ -181,7 +213,6 @@ def _edits(script: _Script, spec: MeshSpec, copies: Mapping[Path, Path]) -> list
     """What to put in place of which stretch of a script's text."""
     code, parameters = script.code, spec.parameters
     edits = [(match.span(), "") for match in _IDLE.finditer(code)]
-    edits += [(match.span(), f"{_EXITED} = 1; Abort;") for match in _EXIT.finditer(code)]
     for match in _SAVES.finditer(code):
         file = script.file_at(match.span(1))
         copy = copies.get(file.resolve()) if file and file.suffix != ".opt" else None
@@ -205,9 +236,6 @@ def _edits(script: _Script, spec: MeshSpec, copies: Mapping[Path, Path]) -> list
             name = _OWN_NAME.sub(own_name, script.text[start:end])
             inside = f'StrCat("{script.path.parent.resolve()}/", {name})'
             edits.append((span, f'StrChoice(StrCmp(StrSub({name}, 0, 1), "/"), {inside}, {name})'))
-        # gmsh runs the rest of the line before the file that it includes.
-        if match["file"] and (after := _NEXT_LINE.search(code, end)):
-            edits.append(((after.end(), after.end()), _END_IF_EXITED))
     for match in _OWN_NAME.finditer(code):
         if not any(start <= match.start() < end for (start, end), _ in edits):
             edits.append((match.span(), own_name(match)))

@@ -15,7 +15,6 @@ import gmsh
 import numpy as np
 
 _LARGE = 1e22  # gmsh's "no size given".
-_WORDS = ("point", "curve", "surface", "volume")
 
 
 class TooLarge(Exception):
@@ -70,8 +69,8 @@ def _mesh(job: dict[str, Any], output: Path) -> dict[str, Any]:
     discrete = any(gmsh.model.getType(*entity).startswith("Discrete") for entity in entities)
     if not _count(dimension) or (not discrete and _unmeshed(dimension)):
         _generate(job, dimension, growth)
-        if missing := _unmeshed(dimension):
-            raise ValueError(f"its {_WORDS[dimension]} {missing[0]} got no cells")
+        if dimension == 3 and (missing := _unmeshed(dimension)):
+            raise ValueError(f"its volume {missing[0]} got no cells")
     if _count(dimension) * growth > job["limit"]:
         raise TooLarge(_count(dimension) * growth)
     notes, curved = [], None
@@ -97,8 +96,6 @@ def _unmeshed(dimension: int) -> list[int]:
         for tag in gmsh.model.getEntitiesForPhysicalGroup(*group)
     ]
     tags = [tag for _, tag in gmsh.model.getEntities(dimension) if tag in grouped or not grouped]
-    if gmsh.option.getNumber("Mesh.CompoundClassify"):
-        return []  # A compound's cells then belong to none of its members.
     hidden = gmsh.option.getNumber("Mesh.MeshOnlyVisible")
     return [
         tag

@@ -9,7 +9,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from app.mesh import reference
 from app.mesh.data import (
@@ -99,17 +98,17 @@ def read_inp(spec: MeshSpec) -> RawMesh:
     mesh = _mesh(deck, cells)
     groups = _groups(mesh)
     links = [_element_link(each) for each in others]
-    ties, unused = [], {}
+    ties, unused = [], []
     for at, (scope, card) in enumerate(deck.others):
         if card.keyword == "TIE" and (pairs := _tied_nodes(mesh, scope, card)) is not None:
             ties.append(pairs)
         elif card.keyword in CONSTRAINTS:
             links.append(_card_link(mesh, at))
         elif card.keyword not in _QUIET:
-            unused[f"*{card.keyword}"] = None
+            unused.append(f"*{card.keyword}")
     omissions = _omissions(mesh, links)
-    idle = {link.name: None for link in links if all(link.name != o.name for o in omissions)}
-    raw = RawMesh(mesh.points, mesh.blocks, groups, _notes(mesh, [*idle, *unused]), omissions)
+    unused = [link.name for link in links if link.name not in {o.name for o in omissions}] + unused
+    raw = RawMesh(mesh.points, mesh.blocks, groups, _notes(mesh, unused), omissions)
     return _merged(raw, np.concatenate(ties)) if ties else raw
 
 
@@ -131,7 +130,8 @@ def _cells_and_others(deck: Deck) -> tuple[list[Elements], list[Elements]]:
             f"the element type {deck.elements[0].name} is not supported. Use continuum or heat "
             "transfer elements."
         )
-    cells, others = [], []
+    cells: list[Elements] = []
+    others: list[Elements] = []
     for each, dimension in zip(deck.elements, dimensions, strict=True):
         member = np.isin(each.labels, joined(with_section)) & (dimension < max(dimensions))
         member |= each.cell_type is None
@@ -159,7 +159,7 @@ def _mesh(deck: Deck, elements: list[Elements]) -> _Mesh:
 
 def _notes(mesh: _Mesh, unused: list[str]) -> list[str]:
     notes = []
-    if unused:
+    if unused := list(dict.fromkeys(unused)):
         listed = ", ".join(unused[:12]) + (", ..." if len(unused) > 12 else "")
         notes.append(f"Only the mesh is read from the .inp file. Not used: {listed}.")
     if len({block.dimension for block in mesh.blocks}) > 1:
@@ -390,7 +390,7 @@ def _omissions(mesh: _Mesh, links: list[_Link]) -> list[Omission]:
             acting[link.name].append(link)
             continue
         ends = np.setdiff1d(loose, _held(mesh.deck)) if link.card.keyword == "ELEMENT" else loose
-        taut: NDArray[np.bool_] = ~np.isin(link.nodes[:, link.slack], ends).any(axis=1)
+        taut = ~np.isin(link.nodes[:, link.slack], ends).any(axis=1)
         if len(nodes := np.intersect1d(link.nodes[taut], part)):
             acting[link.name].append(replace(link, nodes=nodes))
     omissions = []

@@ -125,7 +125,7 @@ def _card(file: Path, number: int, line: str) -> Card:
         if name is None:
             raise card.error(
                 f"its option '{word}' is unknown or not supported, and may change the mesh. "
-                f"Valid: {_OPTIONS[keyword] or 'none'}."
+                f"Remove it if it does not. Valid: {_OPTIONS[keyword] or 'none'}."
             )
         card.options[name] = value
     return card

@@ -246,10 +246,10 @@ def _apply(deck: Deck, cards: list[Card], scope: int) -> None:
 
 def _local_system(lines: list[str]) -> tuple[Array, Array]:
     """The origin and the axes of a ``*SYSTEM``: from a point, one on its x axis, one towards y."""
-    first, second, *_ = [*map(_numbers, lines), [], []]
-    origin, on_x, towards_y = np.reshape((first + [0] * 6)[:6] + (second + [0] * 3)[:3], (3, 3))
+    first, second = (_numbers(line) if line else [] for line in [*lines, "", ""][:2])
     if len(first) > 6:
         raise ValueError("its third point belongs on a line of its own")
+    origin, on_x, towards_y = (np.array([*row, 0, 0, 0][:3]) for row in (first, first[3:], second))
     if len(first) <= 3 or not (second or on_x.any()):
         return origin, np.eye(3)
     if not second:
@@ -336,6 +336,8 @@ def _shape(name: str) -> tuple[str | None, int]:
 def _cell_rows(card: Card, scope: int, count: int) -> Indices:
     """Each element's label and `count` nodes. Each begins a line, and may run over several."""
     lines = [line.replace(",", " ").split() for line in card.data]
+    if len(set(map(len, lines))) == 1 and len(lines[0]) % (count + 1):
+        lines = [line[: count + 1] for line in lines]  # CalculiX skips any further nodes.
     labels = _labels([word for line in lines for word in line], scope)
     ends = np.cumsum([len(line) for line in lines])
     if not np.isin(np.arange(0, len(labels), count + 1) + count + 1, ends).all():

@@ -44,7 +44,7 @@ _TYPES = {
     17: ("hexahedron", 20),
     12: ("hexahedron", 27),
 }
-_LAYOUTS = LAYOUTS | {
+GMSH_LAYOUTS = LAYOUTS | {
     "tetrahedron": "0 1 2 3 01 12 02 03 23 13",
     "pyramid": "0 1 2 3 4 01 03 04 12 14 23 24 34 0123",
     "prism": "0 1 2 3 4 5 01 02 03 12 14 25 34 35 45 0134 0235 1245",
@@ -134,7 +134,7 @@ def parse_msh(data: bytes, curved: list[tuple[int, int]] | None = None) -> RawMe
     all_nodes = label_indices(tags, [each.nodes for each in elements], "node")
     for each, nodes in zip(elements, all_nodes, strict=True):
         cell_type = _TYPES[each.kind][0]
-        blocks.append(block := block_from_file(cell_type, nodes, _LAYOUTS[cell_type]))
+        blocks.append(block := block_from_file(cell_type, nodes, GMSH_LAYOUTS[cell_type]))
         on_entity[block.dimension, each.entity].append(block)
         for number in each.physicals:
             members[block.dimension, number].append(block)
@@ -181,7 +181,7 @@ def _element_lines(mesh: MeshData, dimension: int, tag: int, index: Indices) -> 
     """The entities at `index` among the cells' parts, as elements of the physical group `tag`."""
     cell_type, nodes = part_type(mesh.cell_type, dimension), entity_nodes(mesh, dimension, index)
     kind = next(kind for kind, shape in _TYPES.items() if shape == (cell_type, nodes.shape[1]))
-    columns = block_from_file(cell_type, np.arange(nodes.shape[1])[None], _LAYOUTS[cell_type])
+    columns = block_from_file(cell_type, np.arange(nodes.shape[1])[None], GMSH_LAYOUTS[cell_type])
     rows = (nodes[:, np.argsort(columns.nodes[0])] + 1).tolist()
     return [f"{kind} 2 {tag} {tag + 1} {' '.join(map(str, row))}" for row in rows]
 

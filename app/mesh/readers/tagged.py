@@ -54,7 +54,7 @@ def read_vtu(spec: MeshSpec) -> RawMesh:
         if sum(len(block.nodes) for block in blocks) != sum(map(int, counts)):
             raise InputError("it has cells of a type that is not supported, or several pieces.")
         by_cell = {name: np.concatenate(each) for name, each in mesh.cell_data.items()}
-        groups = _tag_groups(blocks, by_cell, mesh.point_data, mesh.field_data)
+        groups = _tag_groups(blocks, by_cell, mesh.point_data)
         return RawMesh(_in_space(mesh.points), blocks, groups)
 
 
@@ -114,13 +114,7 @@ def read_xdmf(spec: MeshSpec) -> RawMesh:
             arrays: dict[str, dict[str, Array]] = defaultdict(dict)
             for each in grid.iterfind("Attribute"):
                 arrays[each.get("Center", "Node")][each.get("Name", "")] = _data(each[0], spec.file)
-            names = {
-                each.get("key", ""): [int(each.text or 0), int(each.get("dim", 0))]
-                for information in grid.iterfind("Information")
-                if (information.text or "").lstrip().startswith("<")
-                for each in ElementTree.fromstring(information.text or "")
-            }
-            groups += _tag_groups(cells, arrays["Cell"], {} if offset else arrays["Node"], names)
+            groups += _tag_groups(cells, arrays["Cell"], {} if offset else arrays["Node"])
             blocks += cells if new or not arrays["Cell"] else []
     return RawMesh(points, blocks, groups)
 
@@ -180,7 +174,7 @@ def _topology(topology: ElementTree.Element, path: Path) -> list[tuple[str, Arra
         return [(name, values.reshape(int(str(count).split()[0]), -1))]
     numbers, cells, at = values.ravel().tolist(), [], 0
     while at < len(numbers):
-        name, count = _XDMF_CODES[numbers[at]]
+        name, count = _XDMF_CODES[int(numbers[at])]
         start = at + (1 if count else 2)
         at = start + (count or max(int(numbers[at + 1]), 1))
         cells.append((name, numbers[start:at]))
@@ -206,31 +200,21 @@ def _block(name: str, nodes: Array, node_count: int) -> Block:
 
 
 def _tag_groups(
-    blocks: list[Block],
-    by_cell: Mapping[str, Array],
-    by_node: Mapping[str, Array],
-    names: Mapping[str, Any],
+    blocks: list[Block], by_cell: Mapping[str, Array], by_node: Mapping[str, Array]
 ) -> list[RawGroup]:
-    """A group for each value of each array of tags. `names` gives gmsh's (tag, dimension)."""
-    groups = [
+    """A group for each value of each array of tags."""
+    arrays = _tags(by_cell)
+    numbering = next((name for name in _NUMBERING if name in arrays), None)
+    numbering = numbering or (next(iter(arrays)) if len(arrays) == 1 else None)
+    return [
+        RawGroup(name, value if array == numbering else None, chosen(blocks, tags == value))
+        for array, tags in arrays.items()
+        for value, name in _tag_names(array, tags)
+    ] + [
         node_set(name, np.flatnonzero(tags == value))
         for array, tags in _tags(by_node).items()
         for value, name in _tag_names(array, tags)
     ]
-    arrays = _tags(by_cell)
-    numbering = next((name for name in _NUMBERING if name in arrays), None)
-    numbering = numbering or (next(iter(arrays)) if len(arrays) == 1 else None)
-    known = {tuple(np.ravel(entry).tolist()): name for name, entry in names.items()}
-    for array, tags in arrays.items():
-        for value, name in _tag_names(array, tags):
-            members = chosen(blocks, tags == value)
-            for dimension in {block.dimension for block in members}:
-                own = [block for block in members if block.dimension == dimension]
-                if array == numbering:
-                    groups.append(RawGroup(known.get((value, dimension), name), value, own))
-                else:
-                    groups.append(RawGroup(name, None, own))
-    return groups
 
 
 def _tags(arrays: Mapping[str, Array]) -> dict[str, Indices]:

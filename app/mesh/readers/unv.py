@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from app.mesh.data import Indices, RawGroup, RawMesh, chosen, joined, node_set
+from app.mesh.readers.msh import GMSH_LAYOUTS
 from app.mesh.reference import NODE_COUNTS, block_from_file
 from app.mesh.spec import MeshSpec
 from app.mesh.text import damage_reported, decode, label_indices, read_bytes
@@ -21,7 +22,7 @@ _TYPES = {
     "triangle": ((41, 42, 51, 52, 61, 62, 72, 74, 81, 82, 91, 92), "0 01 1 12 2 20"),
     "quadrilateral": (
         (44, 45, 54, 55, 64, 65, 71, 75, 84, 85, 94, 95),
-        "0 01 1 12 2 23 3 30 0123",
+        "0 01 1 12 2 23 3 30",
     ),
     "tetrahedron": ((111, 118), "0 01 1 12 2 20 03 13 23 3"),
     "prism": ((112, 113), "0 01 1 12 2 20 03 14 25 3 34 4 45 5 53"),
@@ -60,8 +61,8 @@ def read_unv(spec: MeshSpec) -> RawMesh:
         ]
     nodes = label_indices(node_labels, [own[:, 1:] for own in rows.values()], "node")
     blocks = [
-        block_from_file(cell_type, own, _TYPES[cell_type][1])
-        for (cell_type, _), own in zip(rows, nodes, strict=True)
+        block_from_file(cell_type, own, _layout(cell_type, count))
+        for (cell_type, count), own in zip(rows, nodes, strict=True)
     ]
     labels = joined([own[:, 0] for own in rows.values()])
     groups = []
@@ -71,6 +72,12 @@ def read_unv(spec: MeshSpec) -> RawMesh:
         if len(own := members[members[:, 0] == _NODE_MEMBER, 1]):
             groups.append(node_set(name, np.flatnonzero(np.isin(node_labels, own))))
     return RawMesh(table[:, 4:], blocks, groups)
+
+
+def _layout(cell_type: str, count: int) -> str:
+    """The format has no centre nodes. gmsh writes cells that have them in its own order."""
+    own = _TYPES[cell_type][1]
+    return own if count <= len(own.split()) else GMSH_LAYOUTS[cell_type]
 
 
 def _elements(numbers: list[int]) -> dict[tuple[str, int], Indices]:
@@ -97,7 +104,8 @@ def _groups(body: str, width: int) -> Iterator[tuple[int, str | None, Indices]]:
     lines = iter(body.split("\n"))
     for line in filter(str.strip, lines):
         number, *_, count = map(int, line.split())
-        name, words = next(lines, "").strip(), []
+        name = next(lines, "").strip()
+        words: list[str] = []
         while len(words) < count * width:
             if (following := next(lines, None)) is None:
                 raise ValueError(f"the group '{name}' has fewer members than it announces")
