@@ -42,7 +42,7 @@ class Chain:
         result = np.empty((len(points), 1 + len(self.responses)))
         for rows in row_chunks(len(points), self.width, CHUNK_ENTRIES):
             samples = self.model_inputs.values(points[rows])
-            values = self.model.values(samples) if self.model else np.empty((len(points[rows]), 0))
+            values = self.solve(samples)
             result[rows] = self.tabulate(samples | self.read(values, points[rows])[1], values)
         return result
 
@@ -69,6 +69,12 @@ class Chain:
         """The values that one sample takes: the same on all ranks, so that their chunks match."""
         own = self._summed(np.array([float(self.model_inputs.width)]))
         return int(own[0]) + sum(2 * len(r.columns) * r.size for r in self.responses.values())
+
+    def solve(self, samples: Mapping[str, Array]) -> Array:
+        """From the model's inputs for n samples to its values, (n, P)."""
+        if self.model:
+            return self.model.values(samples)
+        return np.empty((len(next(iter(samples.values()), [None])), 0))
 
     def sample(self, point: Array) -> dict[str, Array]:
         """The model's inputs at one point (d,)."""

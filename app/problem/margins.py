@@ -72,29 +72,45 @@ class ProblemMargins:
             right_hand_sides=model.right_hand_sides,
         )
 
-    def variants(self, points: Array) -> Array:
-        """From points (K, d) that share a solve to g, the lowest margin's index, the responses."""
-        chain, solve = self.chain, self.solver(points[0])
-        result = np.empty((len(points), 2 + len(chain.responses)))
-        for rows in row_chunks(len(points), self.width, CHUNK_ENTRIES):
-            values = solve(points[rows])
-            arguments = self.arguments(values, points[rows])
-            outputs = chain.tabulate(arguments, values)
-            lowest = self.values(arguments, len(outputs)).argmin(axis=1)
-            result[rows] = np.insert(outputs, 1, lowest, axis=1)
+    def variants(self, points: Array, changes: Array) -> Array:
+        """g, the lowest margin's index and the responses, shape (n, K, 2 + r).
+
+        Each of `points` (n, d) is solved once, and has the free coordinates `changes` (n, K, f).
+        """
+        chain, free = self.chain, self.structure.free
+        result = np.empty((*changes.shape[:2], 2 + len(chain.responses)))
+        for rows in row_chunks(len(points), chain.width + self.width, CHUNK_ENTRIES):
+            samples = chain.model_inputs.values(points[rows])
+            if not free:
+                result[rows, 0] = self._replies(chain.solve(samples), points[rows])
+                continue
+            for index, row in enumerate(range(len(points))[rows]):
+                solve = self.solver(points[row], {k: v[index, ...] for k, v in samples.items()})
+                for some in row_chunks(changes.shape[1], self.width, CHUNK_ENTRIES):
+                    varied = np.tile(points[row], (len(changes[row, some]), 1))
+                    varied[:, free] = changes[row, some]
+                    result[row, some] = self._replies(solve(varied), varied)
         return result
+
+    def _replies(self, values: Array, points: Array) -> Array:
+        arguments = self.arguments(values, points)
+        outputs = self.chain.tabulate(arguments, values)
+        lowest = self.values(arguments, len(points)).argmin(axis=1)
+        return np.column_stack([outputs[:, 0], lowest, outputs[:, 1:]])
 
     def linearise(self, point: Array) -> "_Near | None":
         """At a point (d,); None if its solve fails."""
-        model, near = self.chain.model, None
+        model, sample, near = self.chain.model, self.chain.sample(point), None
+        solve = None
         if model is None or len(self.structure.free) == len(point):
-            (values,) = self.solver(point)(point[None])
-        elif near := model.linearise(self.chain.sample(point)):
+            solve = self.solver(point, sample)
+            (values,) = solve(point[None])
+        elif near := model.linearise(sample):
             values = near.values
         else:
             return None
         (margins,) = self.values(self.arguments(values[None], point[None]), 1)
-        return None if np.isnan(margins).all() else _Near(self, point, values, margins, near)
+        return None if np.isnan(margins).all() else _Near(self, point, values, margins, near, solve)
 
     @cached_property
     def width(self) -> int:
@@ -113,12 +129,11 @@ class ProblemMargins:
         found = ((term.formula.entries(arguments), term.size) for term in self.terms)
         return np.hstack([np.broadcast_to(each, (count, size)) for each, size in found])
 
-    def solver(self, point: Array) -> Callable[[Array], Array]:
+    def solver(self, point: Array, sample: Mapping[str, Array]) -> Callable[[Array], Array]:
         """From points (K, d) that differ from `point` in free coordinates to the model's values."""
         model, inputs = self.chain.model, self.chain.model_inputs
         if model is None:
             return lambda points: np.empty((len(points), 0))
-        sample = self.chain.sample(point)
         if model.free:
             return lambda points: model.variants(sample, inputs.values(points, model.free))
         values = model.median_values[None]
@@ -129,13 +144,17 @@ class ProblemMargins:
 
 @dataclass
 class _Near:
-    """The margins near a `point`, where the model has `model_values` and may have a `tangent`."""
+    """The margins near a `point`, where the model has `model_values`.
+
+    The model gives their `tangent`; or, if no input needs a solve, `solve` gives any others.
+    """
 
     margins: ProblemMargins
     point: Array
     model_values: Array
     values: Array
     tangent: "Linearisation | None"
+    solve: Callable[[Array], Array] | None
     right_hand_sides: int = 0
 
     def slopes(self, directions: Array) -> Array:
@@ -158,10 +177,10 @@ class _Near:
     def _slopes(self, directions: Array) -> Array:
         margins, chain = self.margins, self.margins.chain
         points = self.point + _STEP * directions
-        if self.tangent is None:
-            values = margins.solver(self.point)(points)
+        if self.solve:
+            values = self.solve(points)
         else:
-            assert chain.model is not None
+            assert chain.model and self.tangent
             read = np.concatenate([chain.inputs.coordinates(name) for name in chain.model.used])
             moving = np.flatnonzero(directions[:, read].any(axis=1))
             values = np.tile(self.model_values, (len(points), 1))

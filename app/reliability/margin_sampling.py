@@ -9,11 +9,18 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import log_ndtr, logsumexp, ndtri_exp, softmax
 
 from app.reliability.errors import BudgetExhausted
 from app.reliability.evidence import Draws, Estimate, Indices, Mode, kept_points
-from app.reliability.half_spaces import SAME_MODE, HalfSpaces, explore, find_half_spaces, with_flanks
+from app.reliability.half_spaces import (
+    SAME_MODE,
+    HalfSpaces,
+    explore,
+    find_half_spaces,
+    with_flanks,
+)
 from app.reliability.limit_state import Array
 from app.reliability.margin_proposals import Layer, Proposal, Shapes
 from app.reliability.margins import solve_variants, structure_of, thin
@@ -47,6 +54,8 @@ _POOR_CV, _FAIR_TRIAL = 3.5, sum(_BATCHES[:3])
 _MOST_DOMINANT, _CAUTION = 0.25, 1.3
 #: Solves that give no value are passed over while they hold less than this share of pf.
 _NEGLIGIBLE_FAILURES = 1e-4
+#: In many dimensions only some variants of each solve keep their point, so that all solves can.
+_FEWEST_KEPT = 16
 _MOST_STARTS = 32
 
 
@@ -156,7 +165,8 @@ class _Batch:
         values: g, shape (n, K).
         log_ratios: Those of w given v, shape (n, K).
         lowest: The lowest margin, shape (n, K).
-        points: The first failed samples, as far as there was room for them.
+        kept: Which samples have their point kept, shape (n, K): failed ones, while there is room.
+        points: Those points.
         responses: Theirs.
     """
 
@@ -165,6 +175,7 @@ class _Batch:
     values: Array
     log_ratios: Array
     lowest: Indices
+    kept: NDArray[np.bool_]
     points: Array
     responses: Array
 
@@ -217,7 +228,8 @@ def _solve(
         solved = solved[: max(run.remaining, 1)]
     count, variants = len(solved), _VARIANTS if len(model.free) else 1
     values, log_ratios, lowest = np.zeros((3, count, variants))
-    kept, responses = [], []
+    kept, failures, responses = np.zeros(values.shape, dtype=bool), [], []
+    shown = max(_FEWEST_KEPT, kept_points(run.dimension) // sum(_BATCHES))
     # As wide a batch as fits in memory: w alone may have a thousand coordinates.
     for rows in pieces(count, (run.dimension + variants * len(model.free)) // 4 + 1):
         points = np.zeros((len(solved[rows]), run.dimension))
@@ -231,12 +243,13 @@ def _solve(
         outer = proposal.log_ratios(proposal.shapes.project(solved[rows]))
         log_weights = log_ratios[rows] + outer[:, None]
         values[rows], lowest[rows] = _with_stand_ins(run, found.values, log_weights), found.lowest
-        failed = tuple(np.argwhere(values[rows] <= 0)[: max(room, 0)].T)
-        kept.append(points[failed[0]])
-        kept[-1][:, model.free] = changes[failed]
+        failed = tuple(np.argwhere(values[rows, :shown] <= 0)[: max(room, 0)].T)
+        kept[rows][failed] = True
+        failures.append(points[failed[0]])
+        failures[-1][:, model.free] = changes[failed]
         responses.append(found.responses[failed])
-        room -= len(kept[-1])
-    evidence = np.concatenate(kept), np.concatenate(responses)
+        room -= len(failures[-1])
+    evidence = kept, np.concatenate(failures), np.concatenate(responses)
     return _Batch(proposal, solved, values, log_ratios, lowest.astype(np.intp), *evidence)
 
 
@@ -293,7 +306,7 @@ def _estimate(
         values=values.ravel(),
         log_weights=log_weights.ravel() - math.log(values.size),
         groups=np.repeat(np.arange(len(values)), values.shape[1]),
-        kept=failed[: len(points)],
+        kept=np.flatnonzero(np.concatenate([batch.kept for batch in batches])),
         points=points,
         responses=np.concatenate([batch.responses for batch in batches]),
     )

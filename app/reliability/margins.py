@@ -8,9 +8,7 @@ solve is made. The rows of both begin with the point.
 - ``variants`` gives g at many values of the inputs that need no new solve.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -61,8 +59,11 @@ class Margins(Protocol):
     def linearise(self, point: Array) -> Linearisation | None:
         """At a point (d,); None if its solve fails."""
 
-    def variants(self, points: Array) -> Array:
-        """From points (K, d) that share a solve to g, the lowest margin's index, the responses."""
+    def variants(self, points: Array, changes: Array) -> Array:
+        """g, the lowest margin's index and the responses, shape (n, K, 2 + r).
+
+        Each of `points` (n, d) is solved once, and has the free coordinates `changes` (n, K, f).
+        """
 
 
 def margin_jobs(
@@ -83,16 +84,12 @@ def margin_jobs(
             )
         return np.append(near.right_hand_sides, table)
 
-    def variants(row: Array) -> Array:
-        changes = row[dimension:].reshape(-1, len(free)) if len(free) else np.empty((1, 0))
-        points = np.tile(row[:dimension], (len(changes), 1))
-        points[:, free] = changes
-        return margins.variants(points).ravel()
+    def variants(rows: Array) -> Array:
+        count = (rows.shape[1] - dimension) // len(free) if free else 1
+        changes = rows[:, dimension:].reshape(len(rows), count, len(free))
+        return margins.variants(rows[:, :dimension], changes).reshape(len(rows), -1)
 
-    def each_row(job: Callable[[Array], Array], rows: Array) -> Array:
-        return np.array([job(row) for row in rows])
-
-    return {job.__name__: partial(each_row, job) for job in (linearise, variants)}
+    return {"linearise": lambda rows: np.array([*map(linearise, rows)]), "variants": variants}
 
 
 def _screen(near: Linearisation, point: Array) -> Indices:
@@ -250,9 +247,9 @@ class _Functions:
             )
         return _Jacobian(values, np.atleast_2d(matrix))
 
-    def variants(self, points: Array) -> Array:
+    def variants(self, points: Array, changes: Array) -> Array:
         values = self._values(points)
-        return np.column_stack([values.min(axis=1), values.argmin(axis=1)])
+        return np.column_stack([values.min(axis=1), values.argmin(axis=1)])[:, None]
 
     def lowest_gradients(self, points: Array) -> Array:
         gradients = np.full(points.shape, np.nan)

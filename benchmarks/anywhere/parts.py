@@ -23,7 +23,7 @@ def smooth(
 
 @dataclass(frozen=True)
 class Part:
-    """A part from x = 0 to `length`, of height 1, whose von Mises stress must stay below `strength`.
+    """A part of this `length` and of height 1, whose von Mises stress must stay below `strength`.
 
     A tie is pulled by the `load` at its far end. A beam is bent by it there, so that the stress is
     the same all along its top and bottom. Each input is a number, a variable's table or a field's.
