@@ -1,14 +1,12 @@
 """A convergence study in a run's folder, where each of its models has a journal."""
 
-from collections.abc import Callable
-from contextlib import closing
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-from app.problem import BuiltProblem, Problem
-from app.reliability.limit_state import LimitState
-from app.runs.run import open_run
+from app.problem import Problem
+from app.report.files import CONVERGENCE
+from app.runs.options import STOPPING_RULES
+from app.runs.run import OpenRun, open_run
 from app.studies.convergence import Convergence, study_convergence
 
 
@@ -17,26 +15,25 @@ def converge(problem: Problem, *, refinements: int, **options: Any) -> Convergen
 
     `options` are those of `estimate`. Its `announce` also gets a line after each step.
     """
-
-    def models[T](overrides: dict[str, int], drive: Callable[[BuiltProblem, LimitState], T]) -> T:
-        if not overrides:
-            assert run.built
-            return run.drive(run.built, partial(drive, run.built))
-        on_mesh = "mesh.refine" in overrides
-        build = partial(
-            problem.with_overrides(overrides).build, fields_from=problem if on_mesh else None
-        )
-        # Named by numbers alone, since a field's name may not suit a file system.
-        step = "-".join(["mesh" if on_mesh else "terms", *map(str, overrides.values())])
-        with closing(run.build(build)) as built:
-            return run.drive(built, partial(drive, built), step=step)
-
     with open_run(problem, **options) as run:
-        study = study_convergence(
-            problem, run.method, models, refinements=refinements, on_step=run.announce
-        )
+        if study := _finished(run, refinements):
+            run.announce(f"{run.folder} holds a finished study. This is its stored result.")
+            return study
+        study = study_convergence(run, refinements)
         study = replace(study, notes=run.notes + study.notes)
         run.store_convergence(study.to_dict())
         if study.status == "interrupted":
             run.tell_of_stop()
     return study
+
+
+def _finished(run: OpenRun, refinements: int) -> Convergence | None:
+    """The stored study, if it answers all that is asked now."""
+    try:
+        study = Convergence.from_dict(run.stored(CONVERGENCE) or {})
+    except (KeyError, TypeError, ValueError):  # It is missing or damaged, and is made again.
+        return None
+    settings = run.earlier.settings if run.earlier else {}
+    same = all(settings.get(key) == run.settings[key] for key in STOPPING_RULES)
+    complete = len(study.meshes) in (0, refinements + 1) or study.status == "budget"
+    return study if same and complete and study.status != "interrupted" else None

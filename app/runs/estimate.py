@@ -263,9 +263,11 @@ def _check_mesh(run: OpenRun, result: Result) -> Result:
     if run.mesh_settings.get("mesh_check", True) and result.status != "interrupted":
         known = len(run.notes)
         try:
+            from app.studies.convergence import check_mesh
+
             result = Result(
-                **vars(result)
-            )  # check_mesh(result, run, run.mesh_settings.get("mesh_tolerance"))
+                **vars(check_mesh(result, run, run.mesh_settings.get("mesh_tolerance")))
+            )
         except Interrupted:
             return _stopped_before(result, "the check of its mesh had ended")
         except Exception as error:  # As above, but the user must not take silence for a good mesh.

@@ -88,3 +88,18 @@ class Convergence:
     def to_dict(self) -> dict[str, Any]:
         """The JSON document."""
         return {entry.name: plain(getattr(self, entry.name)) for entry in fields(self)}
+
+    @classmethod
+    def from_dict(cls, document: dict[str, Any]) -> "Convergence":
+        """Read a stored document. Raises KeyError, TypeError or ValueError if it is not one."""
+        if document["format"] != FORMAT:
+            raise ValueError(f"it has format {document['format']}; this version reads {FORMAT}")
+        values = document | {
+            "calls": Calls(**document["calls"]),
+            "warnings": [Doubt(**doubt) for doubt in document["warnings"]],
+        }
+        for key in ("meshes", "terms"):
+            values[key] = [Step(**step) for step in document[key]]
+        for key in ("mesh_trend", "terms_trend"):
+            values[key] = document[key] and Trend(**document[key])
+        return cls(**values)

@@ -1,166 +1,314 @@
-"""Solving the base model, and each finer one beside it."""
+"""Solving a problem's finer models beside it, for the check of a run and for `converge` alike."""
 
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Mapping
 from dataclasses import astuple, dataclass, field, replace
-from functools import partial
-from typing import Protocol
+from pathlib import Path
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from app.problem import BuiltProblem
+from app.inputs import RandomField
+from app.mesh import MeshData
+from app.mesh.spec import MeshSpec
+from app.problem import BuiltProblem, Problem
 from app.reliability.errors import BudgetExhausted, Interrupted
 from app.reliability.estimation import run_method
-from app.reliability.limit_state import Array, LimitState
+from app.reliability.evidence import Estimate
+from app.reliability.limit_state import Array, BatchFunction, LimitState
 from app.reliability.methods import ChosenMethod
-from app.reliability.result import Calls, Doubt, Result
+from app.reliability.result import Calls, Result, Solves
 from app.reliability.run import Run
-from app.studies.convergence.embedding import Slices, draw_further_terms, embed
-from app.studies.convergence.lines import Probes, follow_lines, lay_lines
+from app.studies.convergence.comparison import CommonLines, Mask, embed, follow_lines, lay_lines
 from app.studies.convergence.outcome import Step
+from app.support.cache import digest
+from app.support.errors import InputError
 
-#: The default method's base estimate gets this share of the target cv. Its error is that of
-#: every step, and its solves are the cheapest.
-_BASE_CV = 0.4
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+#: The cells' errors are summed over at most this many places of failure.
+_MOST_PLACES = 64
+#: A model is of no use if this share of its solves fails. Where failed solves are themselves the
+#: way to fail, about half do.
+_BROKEN_SHARE = 0.9
+_STOPS = {
+    "budget": "it does not fit within --max-calls",
+    "no-failure": "no failure was found with it",
+    "stalled": "the method stalled on it",
+    "failed": "its solves fail",
+}
 
 
-class Models(Protocol):
-    """Builds the problem with some values overridden, and gives all ranks what `drive` returns."""
+class OpenRun(Protocol):
+    """What a study needs of a run. All of it is collective, and gives every rank the same."""
 
-    def __call__[T](
-        self, overrides: dict[str, int], drive: Callable[[BuiltProblem, LimitState], T]
-    ) -> T: ...
+    @property
+    def built(self) -> BuiltProblem:
+        """The problem as it stands."""
+
+    @property
+    def method(self) -> ChosenMethod:
+        """The estimate's method, seed and cap on calls."""
+
+    @property
+    def folder(self) -> Path | None:
+        """Where the run is stored."""
+
+    def announce(self, line: str, /) -> None:
+        """Show a line of progress."""
+
+    def build(self, make: "Callable[[MPI.Comm], BuiltProblem]", /) -> BuiltProblem:
+        """Build a further model on each group of ranks."""
+
+    def drive[T](
+        self,
+        built: BuiltProblem,
+        work: Callable[[LimitState], T],
+        /,
+        *,
+        step: str | None,
+        extras: Mapping[str, BatchFunction],
+    ) -> T:
+        """Do `work` on rank 0, with its solves spread over the ranks and journalled as `step`."""
+
+    def on_root[T](self, work: Callable[[], T], /) -> T:
+        """Do `work` on rank 0 alone."""
 
 
-@dataclass(frozen=True)
+class Skipped(Exception):
+    """A model could not be solved. The argument says why, as a clause."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class Solved:
-    """One model's pf, if it was found, and what that took.
+    """One model's pf.
 
     Attributes:
-        errors: The parts of its relative error against the base, by source: the lines, or a run.
-        stop: Why there is no step, or why its run ended early.
+        lines: With this model's roots; None if its failure domain takes no lines.
+        errors: The parts of pf's relative error against the base, by their independent source.
+        cell_errors: Each cell's share of the mesh's error, shape (c,), if that was asked for.
+        estimate: The whole estimate that pf rests on, unless that is the base's.
     """
 
-    step: Step | None
-    calls: Calls
-    errors: dict[str, Array] = field(default_factory=dict)
-    warnings: list[Doubt] = field(default_factory=list)
-    stop: str | None = None
+    step: Step
+    mesh: MeshData | None
+    slices: Mapping[str, slice]
+    lines: CommonLines | None
+    errors: Mapping[str, Array] = field(default_factory=dict)
+    cell_errors: Array | None = None
+    estimate: Result | None = None
 
+    @property
+    def probability(self) -> float:
+        """The model's pf."""
+        return self.step.failure_probability
 
-@dataclass(frozen=True)
-class Base:
-    """The problem as it stands: its estimate, and the lines through it if there can be any."""
+    @property
+    def cv(self) -> float:
+        """Of pf over the base's."""
+        return float(np.linalg.norm(np.concatenate([[], *self.errors.values()])))
 
-    result: Result
-    probes: Probes | None
-    solved: Solved
-    slices: Slices
-    follows_geometry: bool
+    def worst_place(self) -> Array | None:
+        """That vertex of the worst cell around which the errors are largest, if they are known."""
+        if self.mesh is None or self.cell_errors is None:
+            return None
+        vertices = self.mesh.vertices
+        totals = np.bincount(vertices.ravel(), np.repeat(self.cell_errors, vertices.shape[1]))
+        worst = vertices[self.cell_errors.round(6).argmax()]
+        means = totals[worst] / np.bincount(vertices.ravel())[worst]
+        return self.mesh.points[worst[means.round(6).argmax()]]
 
 
 @dataclass
 class Solver:
-    """Solves one model after another, within one cap on calls. Its methods are collective."""
+    """Solves one model after another within one cap, and counts what that takes. Collective."""
 
-    models: Models
-    plan: ChosenMethod
+    run: OpenRun
+    max_calls: int = sys.maxsize
     calls: Calls = field(default_factory=Calls)
+    solves: Solves = field(default_factory=Solves)
+    out_of_calls: bool = False
+    steps: int = 0
 
-    def solve_base(self) -> Base:
-        """Estimate pf, and lay lines through its failure domain."""
+    def step[T](self, problem: Problem, work: Callable[[Run, BuiltProblem], T]) -> T:
+        """As `solve`, in a journal that is named for this step's place and its model."""
+        mesh, self.steps = mesh_of(problem), self.steps + 1
+        model = digest(mesh.order, mesh.splits, [one.truncation for one in problem.fields.values()])
+        return self.solve(problem, f"check-{self.steps}-{model[:12]}", work)
 
-        def drive(assembly: BuiltProblem, limit_state: LimitState) -> Base:
-            result = _estimate_base(limit_state, self.plan)
-            run = self._run(limit_state, result.calls)
-            probes, stop = None, "interrupted" if result.status == "interrupted" else None
-            usable = 0 < (result.failure_probability or 0) < 1
+    def solve[T](
+        self, problem: Problem, name: str | None, work: Callable[[Run, BuiltProblem], T]
+    ) -> T:
+        """Do `work` on rank 0 with a form of the run's problem, in the journal of that name.
+
+        Raises:
+            Skipped: If the model cannot be built or solved, or the calls run out.
+        """
+        base = self.run.built
+        if self.calls.total >= self.max_calls:
+            self.out_of_calls = True
+            raise Skipped(_STOPS["budget"])
+        if problem is base.problem:
+            return self._drive(base, name, work)
+        try:
+            built = self.run.build(lambda comm: problem.build(comm, fields_from=base.problem))
+        except (InputError, MemoryError) as error:
+            raise Skipped(reason_of(error)) from None
+        try:
+            return self._drive(built, name, work)
+        finally:
+            built.close()
+
+    def _drive[T](
+        self, built: BuiltProblem, name: str | None, work: Callable[[Run, BuiltProblem], T]
+    ) -> T:
+        def lead(limit_state: LimitState) -> tuple[T | Skipped, Calls, Solves]:
+            structure = limit_state.structure
+            one_solve = built.model and structure and len(structure.free) == built.dimension
+            run = Run(
+                _from_one_solve(limit_state) if one_solve else limit_state,
+                seed=self.run.method.seed + built.dimension,  # Further terms get new draws.
+                max_calls=self.max_calls - self.calls.total,
+            )
+            found: T | Skipped
             try:
-                if usable and result.evidence and assembly.mesh is not None and not stop:
-                    probes = lay_lines(run, result.evidence)
-            except (BudgetExhausted, Interrupted) as error:
-                stop = _reason(error)
-            probability = result.failure_probability or 0.0
-            step = _describe(assembly, probability, run.calls.total) if usable else None
-            solved = Solved(step, run.calls, {}, [*assembly.warnings, *result.warnings], stop)
-            result = replace(result, evidence=None, notes=[*assembly.notes, *result.notes])
-            on_geometry = bool(assembly.mesh and assembly.mesh.follows_geometry)
-            return Base(result, probes, solved, assembly.inputs.slices, on_geometry)
+                found = work(run, built)
+            except BudgetExhausted:
+                found = Skipped(_STOPS["budget"])
+            except Skipped as reason:
+                found = reason
+            return found, run.calls, replace(run.solves, forward=1) if one_solve else run.solves
 
-        base = self.models({}, drive)
-        self.calls = base.solved.calls
-        return base
-
-    def solve(self, overrides: dict[str, int], base: Base, name: str) -> Solved:
-        """The pf of a finer model: along the base's lines, or else from a run of its own."""
-
-        def drive(assembly: BuiltProblem, limit_state: LimitState) -> Solved:
-            run = self._run(limit_state, self.calls)
-            try:
-                found = self._along_lines(run, assembly, base)
-            except (BudgetExhausted, Interrupted) as error:
-                return Solved(None, run.calls, stop=_reason(error))
-            if found is None:
-                return self._by_own_run(assembly, limit_state, run, base, name)
-            probability = min(1.0, found[0] * (base.result.failure_probability or 0))
-            step = _describe(assembly, probability, run.calls.total - self.calls.total)
-            return Solved(step, run.calls, {"lines": found[1]})
-
-        if self.calls.total >= self.plan.max_calls:
-            return Solved(None, self.calls, stop="budget")
-        solved = self.models(overrides, drive)
-        self.calls = solved.calls
-        return solved
-
-    def _along_lines(
-        self, run: Run, assembly: BuiltProblem, base: Base
-    ) -> tuple[float, Array] | None:
-        if base.probes is None:
-            return None
-        old, new = base.slices, assembly.inputs.slices
-        further = draw_further_terms(old, new, len(base.probes.base_points), self.plan.seed)
-        return follow_lines(run, base.probes, partial(embed, old, new), further)
-
-    def _by_own_run(
-        self, assembly: BuiltProblem, limit_state: LimitState, run: Run, base: Base, name: str
-    ) -> Solved:
-        result = run_method(limit_state, replace(self.plan, max_calls=run.remaining))
-        calls = Calls(*map(sum, zip(astuple(run.calls), astuple(result.calls), strict=True)))
-        if result.status != "converged" or not result.failure_probability:
-            return Solved(None, calls, stop=result.status.replace("converged", "no-failure"))
-        step = _describe(assembly, result.failure_probability, calls.total - self.calls.total)
-        errors = {name: np.array([result.cv or 0]), "base": -np.array([base.result.cv or 0])}
-        warnings = [Doubt(doubt.code, f"With {name}: {doubt.message}") for doubt in result.warnings]
-        return Solved(step, calls, errors, warnings)
-
-    def _run(self, limit_state: LimitState, calls: Calls) -> Run:
-        run = Run(limit_state, seed=self.plan.seed, max_calls=self.plan.max_calls)
-        run.calls = calls
-        return run
+        extras = {"cell_errors": built.chain.cell_errors} if built.chain and built.model else {}
+        found, calls, solves = self.run.drive(built, lead, step=name, extras=extras)
+        self.calls, self.solves = _added(self.calls, calls), self.solves + solves
+        if isinstance(found, Skipped):
+            self.out_of_calls |= str(found) == _STOPS["budget"]
+            raise found
+        return found
 
 
-def _estimate_base(limit_state: LimitState, plan: ChosenMethod) -> Result:
-    """With at most half of all calls. Only missing the plan's own target is a shortfall."""
-    tighter = _BASE_CV if plan.method == "icered" and plan.preset is None else 1.0
-    result = run_method(
-        limit_state,
-        replace(plan, target_cv=tighter * plan.target_cv, max_calls=(plan.max_calls + 1) // 2),
+def reason_of(error: BaseException) -> str:
+    """Why a model could not be had, as a clause."""
+    if isinstance(error, MemoryError):
+        return "the memory ran out"
+    return (error.message if isinstance(error, InputError) else str(error)).rstrip(".")
+
+
+def mesh_of(problem: Problem) -> MeshSpec:
+    """How a problem that has a mesh describes it."""
+    assert problem.model_spec is not None
+    return problem.model_spec.mesh
+
+
+def with_mesh(problem: Problem, mesh: MeshSpec) -> Problem:
+    """The same problem on another mesh."""
+    assert problem.model_spec is not None
+    return replace(problem, model_spec=replace(problem.model_spec, mesh=mesh))
+
+
+def with_terms(problem: Problem, terms: Mapping[str, int]) -> Problem:
+    """The same problem, with this many terms in each field."""
+    return problem.with_overrides({f"fields.{name}.terms": n for name, n in terms.items()})
+
+
+def doubled_terms(step: Step, fields: Mapping[str, RandomField], enough: float) -> dict[str, int]:
+    """Twice the step's terms, for each field that holds less than `enough` of its variance."""
+    return {
+        name: min(2 * n, fields[name].most_terms) if step.variance_share[name] < enough else n
+        for name, n in step.terms.items()
+    }
+
+
+def from_estimate(run: Run, built: BuiltProblem, estimate: Estimate, lines: int) -> Solved:
+    """A model whose pf has been estimated, with about that many lines through its failures."""
+    probability = estimate.probability or 0.0
+    laid = lay_lines(run, estimate, lines) if lines and built.mesh and probability < 1 else None
+    step = _describe(run, built, probability)
+    return Solved(step=step, mesh=built.mesh, slices=built.inputs.slices, lines=laid)
+
+
+def along_lines(run: Run, built: BuiltProblem, previous: Solved) -> Solved:
+    """A model's pf along the lines of a `previous` one, which has no more terms than it."""
+    assert previous.lines is not None
+    kept = leading(built.inputs.slices, {name: _width(s) for name, s in previous.slices.items()})
+    lines = follow_lines(run, embed(previous.lines, kept), None if kept.all() else ~kept)
+    if run.calls.failed >= _BROKEN_SHARE * run.calls.total:
+        raise Skipped(_STOPS["failed"])
+    return Solved(
+        step=_describe(run, built, lines.probability),
+        mesh=built.mesh,
+        slices=built.inputs.slices,
+        lines=lines,
+        errors={**previous.errors, "lines": lines.errors},
+        estimate=previous.estimate,
     )
-    others = [doubt for doubt in result.warnings if doubt.code != "budget"]
-    if result.status != "budget":
-        return result
-    if result.cv is not None and result.cv <= plan.target_cv:
-        return replace(result, status="converged", warnings=others)
-    message = "The base estimate missed its target with half of the calls. Raise --max-calls."
-    return replace(result, warnings=[*others, Doubt("budget", message)])
 
 
-def _reason(error: Exception) -> str:
-    return "budget" if isinstance(error, BudgetExhausted) else "interrupted"
+def by_own_run(
+    run: Run, built: BuiltProblem, method: ChosenMethod, base: Result, lines: int = 0
+) -> Solved:
+    """A model's pf from a whole estimate, with that many new lines through its failures."""
+    result = estimate_within(run, method)
+    if result.status == "interrupted":
+        raise Interrupted
+    if result.status != "converged" or not result.failure_probability or not result.evidence:
+        raise Skipped(_STOPS.get(result.status, _STOPS["no-failure"]))
+    solved = from_estimate(run, built, result.evidence, lines)
+    source = f"{solved.step.cells} cells, {built.dimension} inputs"
+    errors = {source: np.array([result.cv or 0]), "base": -np.array([base.cv or 0])}
+    return replace(solved, errors=errors, estimate=replace(result, evidence=None))
 
 
-def _describe(assembly: BuiltProblem, probability: float, calls: int) -> Step:
-    spec, mesh, model = assembly.problem.model_spec, assembly.mesh, assembly.model
-    fields = assembly.inputs.fields
+def estimate_within(run: Run, method: ChosenMethod) -> Result:
+    """A whole estimate, whose calls count as those of `run`."""
+    method = replace(method, max_calls=min(method.max_calls, run.remaining))
+    result = run_method(run.limit_state, method)
+    run.calls = _added(run.calls, result.calls)
+    run.solves += result.solves or Solves()
+    return result
+
+
+def with_cell_errors(run: Run, solved: Solved) -> Solved:
+    """With each cell's share of the error in pf: one adjoint solve for each place of failure."""
+    if solved.lines is None:
+        return solved
+    points, shares = solved.lines.typical_crossings(_MOST_PLACES)
+    count = len(points)
+    errors = run.ask("cell_errors", points, Calls(gradient=count), Solves(count, count))
+    total = shares @ np.nan_to_num(errors)
+    return replace(solved, cell_errors=total / total.sum()) if total.any() else solved
+
+
+def leading(slices: Mapping[str, slice], counts: Mapping[str, int]) -> Mask:
+    """Which coordinates are among the first `counts` of their input; all, if it is not named."""
+    return np.concatenate(
+        [np.arange(_width(part)) < counts.get(name, part.stop) for name, part in slices.items()]
+    )
+
+
+def _from_one_solve(limit_state: LimitState) -> LimitState:
+    """A limit state whose inputs are all loads and strengths, with no new solve for a value."""
+
+    def value(points: Array) -> Array:
+        row = np.append(np.zeros(limit_state.dimension), points)
+        return np.delete(limit_state.extras["variants"](row[None]).reshape(len(points), -1), 1, 1)
+
+    return replace(limit_state, value=value)
+
+
+def _width(part: slice) -> int:
+    return int(part.stop - part.start)
+
+
+def _added(first: Calls, second: Calls) -> Calls:
+    return Calls(*map(sum, zip(astuple(first), astuple(second), strict=True)))
+
+
+def _describe(run: Run, built: BuiltProblem, probability: float) -> Step:
+    spec, mesh, model = built.problem.model_spec, built.mesh, built.model
+    fields = built.inputs.fields
     return Step(
         refine=spec.mesh.refine if spec else 0,
         cells=len(mesh.cells) if mesh else None,
@@ -170,5 +318,5 @@ def _describe(assembly: BuiltProblem, probability: float, calls: int) -> Step:
         read_points={name: at.tolist() for name, at in model.read_points.items()} if model else {},
         failure_probability=probability,
         standard_error=0.0,
-        calls=calls,
+        calls=run.calls.total,
     )

@@ -1,202 +1,228 @@
-"""The study itself: which models to solve, and what they show together."""
+"""The study of `converge`: uniform refinements and doubled terms, and what they show together."""
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
-from app.fem.spec import ModelSpec
-from app.inputs.field import MAX_TERMS
-from app.problem import Problem
-from app.reliability.errors import Interrupted
+from app.problem import BuiltProblem, Problem
+from app.reliability.errors import BudgetExhausted, Interrupted
 from app.reliability.evidence import Status
 from app.reliability.methods import ChosenMethod
-from app.reliability.result import Doubt
-from app.studies.convergence.outcome import Convergence, Series, Step, Trend
-from app.studies.convergence.steps import Base, Models, Solved, Solver
+from app.reliability.result import Doubt, Result
+from app.reliability.run import Run
+from app.studies.convergence import verdict
+from app.studies.convergence.outcome import Convergence, Series, Trend
+from app.studies.convergence.steps import (
+    OpenRun,
+    Skipped,
+    Solved,
+    Solver,
+    along_lines,
+    by_own_run,
+    doubled_terms,
+    estimate_within,
+    from_estimate,
+    mesh_of,
+    reason_of,
+    with_cell_errors,
+    with_terms,
+)
 from app.studies.convergence.trend import find_trend, shifted
-from app.studies.convergence.verdict import judge_mesh, judge_terms, moving_points, open_limit
 from app.support.errors import InputError
 
+_LINES = 20
 _DOUBLINGS = 2
 #: A field that holds this share of its variance has no terms left to add.
 _ALL_VARIANCE = 0.9999
-_STOPS = {
-    "budget": "it does not fit within --max-calls",
-    "interrupted": "the study was stopped",
-    "no-failure": "no failure was found with it",
-    "stalled": "the method stalled on it",
-}
+#: The default method's base estimate gets this share of the target cv. Its error is that of
+#: every step, and its solves are the cheapest.
+_BASE_CV = 0.4
+#: Lines that scatter more than this say less than a whole run does.
+_MOST_CV = 0.25
 
 
-def study_convergence(
-    problem: Problem,
-    plan: ChosenMethod,
-    models: Models,
-    *,
-    refinements: int,
-    on_step: Callable[[str], None] | None,
-) -> Convergence:
+def study_convergence(run: OpenRun, refinements: int) -> Convergence:
     """Estimate pf, and then its change with finer meshes and with more field terms. Collective.
 
     Args:
-        problem: Its own mesh and terms are the base of both series.
-        plan: The base estimate's method. Its cap on calls holds for the whole study.
-        models: What builds and solves the problem and its finer forms.
+        run: Its model is the base of both series, and its cap on calls holds for the whole study.
         refinements: How many times the mesh is refined.
-        on_step: Called with a line of progress after each step.
     """
-    solver = Solver(models, plan)
-    study = _Study(solver, solver.solve_base(), on_step)
-    first = study.base.solved.step
-    if first is None:
+    solver, problem = Solver(run, run.method.max_calls), run.built.problem
+    result, base = solver.solve(problem, None, partial(_solve_base, method=run.method))
+    study = _Study(solver, result, interrupted=result.status == "interrupted")
+    if base is None:
         return study.outcome("There is no estimate between 0 and 1 to start from.")
-    study.report("the problem as it stands", first)
+    study.report("the problem as it stands", base)
     if problem.model_spec is None:
         return study.outcome("The problem has no mesh and no field: its only error is sampling's.")
-    meshes = study.refine_mesh(first, refinements)
-    terms = study.add_terms(first)
-    return study.conclude(problem.model_spec, meshes, terms)
+    meshes = study.refine_mesh(base, refinements)
+    return study.conclude(problem, meshes, study.add_terms(base))
+
+
+def _solve_base(
+    run: Run, built: BuiltProblem, method: ChosenMethod
+) -> tuple[Result, Solved | None]:
+    """With at most half of all calls. Only missing the method's own target is a shortfall."""
+    tighter = _BASE_CV if method.method == "icered" and method.preset is None else 1.0
+    half = (method.max_calls + 1) // 2
+    result = estimate_within(
+        run, replace(method, target_cv=tighter * method.target_cv, max_calls=half)
+    )
+    if result.status == "budget":
+        others = [doubt for doubt in result.warnings if doubt.code != "budget"]
+        message = "The base estimate missed its target with half of the calls. Raise --max-calls."
+        result = replace(result, warnings=[*others, Doubt("budget", message)])
+        if result.cv is not None and result.cv <= method.target_cv:
+            result = replace(result, status="converged", warnings=others)
+    evidence, result = result.evidence, replace(result, evidence=None)
+    if evidence is None or not 0 < (result.failure_probability or 0) < 1:
+        return result, None
+    if result.status != "interrupted":
+        try:
+            return result, from_estimate(run, built, evidence, _LINES)
+        except BudgetExhausted:
+            result = replace(result, status="budget")
+        except Interrupted:
+            result = replace(result, status="interrupted")
+    return result, from_estimate(run, built, evidence, 0)
 
 
 @dataclass
 class _Study:
     solver: Solver
-    base: Base
-    on_step: Callable[[str], None] | None
-    solved: list[Solved] = field(default_factory=list)
+    result: Result
+    interrupted: bool
     notes: list[str] = field(default_factory=list)
+    warnings: list[Doubt] = field(default_factory=list)
 
-    def report(self, name: str, step: Step) -> None:
-        if self.on_step:
-            self.on_step(f"pf {step.failure_probability:.4g} with {name} ({step.calls:,} calls)")
+    def report(self, name: str, solved: Solved) -> None:
+        self.solver.run.announce(
+            f"pf {solved.probability:.4g} with {name} ({solved.step.calls:,} calls)"
+        )
 
-    def refine_mesh(self, first: Step, refinements: int) -> Series:
-        found = [self.base.solved]
-        for refine in range(first.refine + 1, first.refine + refinements + 1):
-            solved = self._try({"mesh.refine": refine})
-            if solved is None:
+    def refine_mesh(self, base: Solved, refinements: int) -> list[Solved]:
+        found = [base]
+        for refine in range(base.step.refine + 1, base.step.refine + refinements + 1):
+            change = partial(Problem.with_overrides, overrides={"mesh.refine": refine})
+            if not self._try(found, change, f"mesh.refine={refine}", f"mesh-{refine}"):
                 break
-            found.append(solved)
-        if not self.base.follows_geometry:
-            self.notes.append(
-                "A finished mesh cannot be refined onto the true geometry, so the error of its "
-                "curved boundaries is not in these figures. Give the .geo file to include it."
-            )
-        return _series(found)
+        self.notes += verdict.geometry_notes(base.mesh)
+        return found
 
-    def add_terms(self, first: Step) -> Series | None:
-        """None if there is no field with terms left to add."""
-        if all(share >= _ALL_VARIANCE for share in first.variance_share.values()):
-            return None
-        found, last = [self.base.solved], first
+    def add_terms(self, base: Solved) -> list[Solved]:
+        """None at all if there is no field with terms left to add."""
+        if all(share >= _ALL_VARIANCE for share in base.step.variance_share.values()):
+            return []
+        found, fields = [base], self.solver.run.built.inputs.fields
         for _ in range(_DOUBLINGS):
-            overrides = {
-                f"fields.{name}.terms": min(terms * (2 if share < _ALL_VARIANCE else 1), MAX_TERMS)
-                for (name, terms), share in zip(
-                    last.terms.items(), last.variance_share.values(), strict=True
-                )
-            }
-            if list(overrides.values()) == list(last.terms.values()):
+            last = found[-1].step
+            terms = doubled_terms(last, fields, _ALL_VARIANCE)
+            name = ", ".join(f"fields.{name}.terms={count}" for name, count in terms.items())
+            # Named by numbers alone, since a field's name may not suit a file system.
+            journal = "-".join(["terms", *map(str, terms.values())])
+            if terms == last.terms or not self._try(
+                found, partial(with_terms, terms=terms), name, journal
+            ):
                 break
-            solved = self._try(overrides)
-            if solved is None or solved.step is None:
-                break
-            found.append(solved)
-            last = solved.step
-        return _series(found)
+        return found
 
-    def _try(self, overrides: dict[str, int]) -> Solved | None:
-        """Solve one step; or say why it is skipped, and give None."""
-        name = ", ".join(f"{key}={value}" for key, value in overrides.items())
-        if self._status() == "interrupted":
-            return None
+    def _try(
+        self, found: list[Solved], change: Callable[[Problem], Problem], name: str, journal: str
+    ) -> bool:
+        """Add one step to a series; or say why it is skipped."""
+        if self.interrupted:
+            return False
         try:
-            solved = self.solver.solve(overrides, self.base, name)
-        except Interrupted:  # While the model was being built.
-            solved = Solved(None, self.solver.calls, stop="interrupted")
-        except (InputError, MemoryError) as error:
-            reason = error.message if isinstance(error, InputError) else "the memory ran out."
-            self.notes.append(f"The step {name} is skipped: {reason}")
-            return None
-        self.solved.append(solved)
-        if solved.step is None:
-            self.notes.append(f"The step {name} is skipped: {_STOPS[str(solved.stop)]}.")
-            return None
-        if "lines" not in solved.errors:
+            problem = change(self.solver.run.built.problem)
+            solved = self.solver.solve(problem, journal, partial(self._solve, found))
+        except (Interrupted, Skipped, InputError) as error:
+            self.interrupted = isinstance(error, Interrupted)
+            reason = "the study was stopped" if self.interrupted else reason_of(error)
+            self.notes.append(f"The step {name} is skipped: {reason}.")
+            return False
+        if solved.estimate:
             self.notes.append(
                 f"The step {name} is a whole run of its own, with a larger standard error: the "
                 "failure domain does not suit a comparison along lines."
             )
-        self.report(name, solved.step)
-        return solved
+            doubts = solved.estimate.warnings
+            self.warnings += [Doubt(one.code, f"With {name}: {one.message}") for one in doubts]
+        self.report(name, solved)
+        found.append(solved)
+        return True
 
-    def _status(self) -> Status:
-        stops = {solved.stop for solved in (self.base.solved, *self.solved)}
-        if "interrupted" in stops:
-            return "interrupted"
-        return "budget" if "budget" in stops else self.base.result.status
+    def _solve(self, found: list[Solved], run: Run, built: BuiltProblem) -> Solved:
+        """Along the last step's lines, or else by a run of its own."""
+        last = found[-1]
+        if last.lines and last.lines.is_exact:
+            solved = along_lines(run, built, last)
+            if solved.cv <= _MOST_CV:
+                if find_trend(_series([*found, solved])).finding == "not-converging":
+                    with suppress(BudgetExhausted):  # This only names the place.
+                        return with_cell_errors(run, solved)
+                return solved
+        return by_own_run(run, built, self.solver.run.method, self.result)
 
-    def conclude(self, spec: ModelSpec, meshes: Series, terms: Series | None) -> Convergence:
+    def conclude(self, problem: Problem, meshes: list[Solved], terms: list[Solved]) -> Convergence:
         """The best value is the mesh's limit, moved as the further terms move the base."""
-        at_gauss_points = [item.name for item in spec.responses if item.sample == "gauss-point"]
+        responses = problem.model_spec.responses if problem.model_spec else ()
+        at_gauss_points = [item.name for item in responses if item.sample == "gauss-point"]
+        by_mesh, by_terms = _series(meshes), _series(terms)
         # A stress has the element's order; a point that moves with the cell size has order 1.
-        mesh_trend = find_trend(meshes, 1 if at_gauss_points else spec.mesh.order)
+        mesh_trend = find_trend(by_mesh, 1 if at_gauss_points else mesh_of(problem).order)
         best, cv = mesh_trend.failure_probability, mesh_trend.cv
-        verdict, doubts = judge_mesh(meshes, mesh_trend)
+        text, doubts = verdict.judge_mesh(by_mesh, mesh_trend, meshes[-1].worst_place())
         terms_trend: Trend | None = None
-        if terms is not None:
-            terms_trend = find_trend(terms)
-            text, more = judge_terms(terms, terms_trend)
-            verdict, doubts = f"{verdict} {text}", doubts + more
-            best = shifted(
-                best, terms.steps[0].failure_probability, terms_trend.failure_probability
-            )
+        if terms:
+            terms_trend = find_trend(by_terms)
+            on_terms, more = verdict.judge_terms(by_terms, terms_trend)
+            text, doubts = f"{text} {on_terms}", doubts + more
+            best = shifted(best, terms[0].probability, terms_trend.failure_probability)
             cv = math.hypot(cv, terms_trend.cv)
-        elif meshes.steps[0].terms:
-            verdict += " The field terms hold all of the variance."
-        self.notes += moving_points(meshes, at_gauss_points) + open_limit(mesh_trend)
-        outcome = self.outcome(verdict)
+        elif meshes[0].step.terms:
+            text += " The field terms hold all of the variance."
+        self.notes += verdict.moving_points(by_mesh, at_gauss_points)
+        self.notes += verdict.open_limit(mesh_trend)
+        outcome = self.outcome(text)
         return replace(
             outcome,
             failure_probability=best,
             cv=None if outcome.cv is None else math.hypot(outcome.cv, cv),
             mesh_trend=mesh_trend,
             terms_trend=terms_trend,
-            meshes=meshes.steps,
-            terms=terms.steps if terms else [],
+            meshes=by_mesh.steps,
+            terms=by_terms.steps,
             warnings=outcome.warnings + doubts,
         )
 
-    def outcome(self, verdict: str) -> Convergence:
+    def outcome(self, text: str) -> Convergence:
         """With the base estimate as the best value."""
-        result, calls = self.base.result, self.solver.calls
-        doubts = [doubt for solved in (self.base.solved, *self.solved) for doubt in solved.warnings]
-        if calls.failed > result.calls.failed:
-            count = calls.failed - result.calls.failed
-            message = f"{count} solves of the study gave no value, and were counted as failures."
-            doubts.append(Doubt("failed-solves", message))
+        result, solver, built = self.result, self.solver, self.solver.run.built
+        doubts = [*built.warnings, *result.warnings, *self.warnings]
+        if solver.calls.failed > result.calls.failed:
+            doubts.append(verdict.failed_solves(solver.calls.failed - result.calls.failed))
+        status: Status = "budget" if solver.out_of_calls else result.status
         return Convergence(
-            status=self._status(),
+            status="interrupted" if self.interrupted else status,
             failure_probability=result.failure_probability,
             cv=result.cv,
-            verdict=verdict,
+            verdict=text,
             method=result.method,
-            seed=self.solver.plan.seed,
-            calls=calls,
+            seed=solver.run.method.seed,
+            calls=solver.calls,
             warnings=doubts,
-            notes=result.notes + self.notes,
+            notes=[*built.notes, *result.notes, *self.notes],
         )
 
 
 def _series(found: list[Solved]) -> Series:
     """Put all steps' errors on common axes, and give each step its standard error."""
     sources = {name: 0 * part for solved in found for name, part in solved.errors.items()}
-    errors = [np.concatenate([[], *(sources | solved.errors).values()]) for solved in found]
-    steps = [
-        replace(step, standard_error=step.failure_probability * float(np.linalg.norm(error)))
-        for solved, error in zip(found, errors, strict=True)
-        if (step := solved.step)
-    ]
+    errors = [np.concatenate([[], *{**sources, **solved.errors}.values()]) for solved in found]
+    steps = [replace(one.step, standard_error=one.probability * one.cv) for one in found]
     return Series(steps, errors)

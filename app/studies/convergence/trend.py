@@ -1,12 +1,13 @@
-"""Richardson extrapolation of a series of failure probabilities, where its order supports it.
+"""Where a series of failure probabilities leads: Richardson's extrapolation, and what is left open.
 
 It works on the reliability index, into which an error of the response enters about linearly.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri
 
 from app.reliability.limit_state import Array
 from app.studies.convergence.outcome import Finding, Series, Trend
@@ -20,6 +21,40 @@ _HIGHEST_ORDER = 4.0
 _STANDARD_ERRORS = 2.0
 
 
+@dataclass(frozen=True)
+class Rest:
+    """What the last model of a series still lacks, as a change of log pf.
+
+    Attributes:
+        best: The likeliest change.
+        sides: How far below and above that it may lie.
+        cv: The sampling error of `best`.
+    """
+
+    best: float = 0.0
+    sides: tuple[float, float] = (0.0, 0.0)
+    cv: float = 0.0
+
+    @classmethod
+    def of(cls, probability: float, shift: float, doubt: float) -> "Rest":
+        """From the model's pf, a change of its reliability index, and the doubt in that change."""
+        indices = index_of(np.array(probability)) + np.array(
+            [0, shift, shift + doubt, shift - doubt]
+        )
+        now, best, low, high = log_ndtr(-indices).tolist()
+        return cls(best - now, (best - low, high - best))
+
+    @classmethod
+    def unknown(cls) -> "Rest":
+        """Where nothing could be measured."""
+        return cls(sides=(math.inf, math.inf))
+
+    @property
+    def doubt(self) -> float:
+        """The larger of the two sides, or the change itself if that is more."""
+        return max(abs(self.best), *self.sides)
+
+
 def find_trend(series: Series, formal_order: int | None = None) -> Trend:
     """The value that a series leads to, and whether its first step is near enough to that.
 
@@ -28,7 +63,7 @@ def find_trend(series: Series, formal_order: int | None = None) -> Trend:
     or a first step too coarse to show the formal one. The value is then midway between both limits.
     """
     probabilities = np.array([step.failure_probability for step in series.steps])
-    indices = _indices(probabilities)
+    indices = index_of(probabilities)
     best, weights = float(probabilities[-1]), np.zeros(len(indices))
     weights[-1] = 1
     order = _observed_order(series, indices)
@@ -56,10 +91,11 @@ def find_trend(series: Series, formal_order: int | None = None) -> Trend:
 
 def shifted(probability: float, before: float, after: float) -> float:
     """`probability`, with its reliability index moved as far as that of `before` is to `after`."""
-    return float(ndtr(-_indices(np.array([probability, before, after])) @ [1, -1, 1]))
+    return float(ndtr(-index_of(np.array([probability, before, after])) @ [1, -1, 1]))
 
 
-def _indices(probabilities: Array) -> Array:
+def index_of(probabilities: Array) -> Array:
+    """Their reliability indices, all finite."""
     return -ndtri(probabilities.clip(1e-300, 1 - 1e-12))
 
 

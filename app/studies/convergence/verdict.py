@@ -1,15 +1,109 @@
-"""A study's findings in plain words."""
+"""The findings of a run's check and of `converge`, in plain words. Both use the same codes."""
+
+import math
 
 import numpy as np
 
+from app.mesh import MeshData
 from app.mesh.data import format_point
+from app.reliability.limit_state import Array
 from app.reliability.result import Doubt
-from app.studies.convergence.outcome import Series, Trend
+from app.studies.convergence.outcome import Series, Step, Trend
 from app.studies.convergence.trend import TOLERANCE
 
+_SINGULAR = (
+    "A stress at a sharp inner corner, at the end of a clamp or under a point load has no limit. "
+    "Give the corner its real radius, spread the load or the support, or read the response away "
+    "from that place or as a mean over an area."
+)
+_TRY_TOLERANCE = "--mesh-tolerance 0.05"
 
-def judge_mesh(series: Series, trend: Trend) -> tuple[str, list[Doubt]]:
-    """The verdict on the mesh, and the same as a warning unless the mesh is fine enough."""
+
+def too_coarse(change: float, probability: float, place: Array | None) -> Doubt:
+    """The warning for a mesh whose limit has this change of log pf, and this pf."""
+    message = (
+        f"The mesh is too coarse: refining it {_moves(change)}, and the part itself has about "
+        f"{probability:.2g}. Use smaller cells{_near(place)}, or run with {_TRY_TOLERANCE}."
+    )
+    return Doubt("mesh-too-coarse", message)
+
+
+def too_few(change: float, probability: float, step: Step) -> Doubt:
+    """The warning for fields whose left-out terms make this change of log pf, and this pf."""
+    name = min(step.variance_share, key=step.variance_share.__getitem__)
+    message = (
+        f"The field terms are too few: adding the rest {_moves(change)}, and the part itself has "
+        f"about {probability:.2g}. Raise fields.{name}.terms from {step.terms[name]:,}, or run "
+        f"with {_TRY_TOLERANCE}."
+    )
+    return Doubt("too-few-terms", message)
+
+
+def no_limit(place: Array | None, mesh: MeshData | None) -> Doubt:
+    """The warning for a response that runs away as the cells at `place` shrink."""
+    message = (
+        f"pf belongs to this mesh alone: the response keeps changing as the cells{_near(place)} "
+        f"shrink. {_SINGULAR} If the part is rounded there, its cells are far too large for that."
+    )
+    if mesh and not mesh.follows_geometry:
+        message += (
+            " Straight cell edges make corners of a curve: give second-order cells or a .geo."
+        )
+    return Doubt("mesh-not-converging", message)
+
+
+def left_open(part: str, doubt: float, stop: str | None, tolerance: float | None) -> Doubt:
+    """The warning for the "mesh" or the "terms", if they leave this `doubt` in log pf."""
+    what = {"mesh": "finer cells", "terms": "further field terms"}[part]
+    amount = _amount(doubt) if doubt < math.inf else "an unknown amount"
+    opening = f"The tolerance of {tolerance:g} was not met" if tolerance else "The check is unsure"
+    why = f" The next model could not be solved: {stop}." if stop else ""
+    advice = "" if tolerance or stop else f" Run with {_TRY_TOLERANCE}."
+    return Doubt(
+        f"{part}-unknown", f"{opening}: {what} may still move pf by {amount}.{why}{advice}"
+    )
+
+
+def unchecked(reason: str) -> Doubt:
+    """The warning for a check that could not be made."""
+    message = (
+        f"The mesh could not be checked: {reason}. The interval covers sampling error only. "
+        "--no-mesh-check skips the check."
+    )
+    return Doubt("mesh-unknown", message)
+
+
+def failed_solves(count: int) -> Doubt:
+    """The warning for solves that gave no value while the models were compared."""
+    message = f"{count} solves for the mesh's error gave no value, and were counted as failures."
+    return Doubt("failed-solves", message)
+
+
+def corrected(before: float, after: float, step: Step) -> str:
+    """The note on what a tolerance has led to."""
+    return (
+        f"Solves with {_size(step)} correct pf from {before:.3g}, that of the given model, to "
+        f"{after:.3g} for the part itself."
+    )
+
+
+def progress(step: Step) -> str:
+    """The line after each step towards a tolerance."""
+    return f"pf {step.failure_probability:.4g} with {_size(step)} ({step.calls:,} calls)"
+
+
+def geometry_notes(mesh: MeshData | None) -> list[str]:
+    """A note if refining the mesh cannot follow the part's boundary."""
+    if mesh is None or mesh.follows_geometry:
+        return []
+    return [
+        "A finished mesh cannot be refined onto the true geometry, so the error of its curved "
+        "boundaries is not in these figures. Give the .geo file to include it."
+    ]
+
+
+def judge_mesh(series: Series, trend: Trend, place: Array | None = None) -> tuple[str, list[Doubt]]:
+    """The verdict on a mesh whose error is largest at `place`; also as a warning if it is bad."""
     if len(series.steps) < 2:
         text = "The mesh error is not known: no finer mesh could be solved."
         return text, [Doubt("mesh-unknown", text)]
@@ -19,8 +113,8 @@ def judge_mesh(series: Series, trend: Trend) -> tuple[str, list[Doubt]]:
         "not-converging": (
             "The mesh is too coarse, and pf does not settle",
             "mesh-not-converging",
-            " Either every mesh was too coarse (try more --refinements), or the response has no "
-            "limit, as a stress at a sharp corner, a point load or the end of a clamp has none.",
+            f" Either every mesh was too coarse{_near(place)} (try more --refinements), or the "
+            f"response has no limit. {_SINGULAR}",
         ),
         "unknown": (
             "It is not clear whether the mesh is fine enough",
@@ -51,11 +145,29 @@ def judge_terms(series: Series, trend: Trend) -> tuple[str, list[Doubt]]:
 
 def _effect(series: Series, trend: Trend, last: str) -> str:
     base, best = series.steps[0].failure_probability, trend.failure_probability
-    ratio = max(best, base) / max(min(best, base), 1e-300)
-    amount = f"a factor of {ratio:.3g}" if ratio >= 2 else f"{abs(best / base - 1):.1%}"
+    change = math.log(max(best, 1e-300) / base)
     source = f"extrapolated; order {trend.order:.1f}" if trend.extrapolated else f"on {last}"
-    verb = "raises" if best > base else "lowers"
-    return f"{verb} pf by {amount}, from {base:.3g} to {best:.3g} ({source})"
+    return f"{_moves(change)}, from {base:.3g} to {best:.3g} ({source})"
+
+
+def _moves(change: float) -> str:
+    return f"{'raises' if change > 0 else 'lowers'} pf by {_amount(change)}"
+
+
+def _amount(change: float) -> str:
+    """A change of log pf, as a factor if it is large."""
+    if abs(change) >= math.log(2):
+        return f"a factor of {math.exp(abs(change)):.3g}"
+    return f"{abs(math.expm1(change)):.1%}"
+
+
+def _size(step: Step) -> str:
+    terms = "".join(f" and {count:,} terms of {name}" for name, count in step.terms.items())
+    return f"{step.cells:,} cells{terms}"
+
+
+def _near(place: Array | None) -> str:
+    return "" if place is None else f" near {format_point(place)}"
 
 
 def _mesh_advice(series: Series, trend: Trend) -> str:

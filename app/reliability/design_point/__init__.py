@@ -1,1 +1,0 @@
-"""Methods that start from design points: FORM, SORM, importance sampling and line sampling."""

@@ -1,0 +1,189 @@
+"""Refining a mesh where the adjoint says that it matters, until the rest of its error is known."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from app.mesh import load_mesh, split_cells
+from app.mesh.spec import MeshSpec
+from app.problem import BuiltProblem, Problem
+from app.reliability.evidence import Indices
+from app.reliability.limit_state import Array
+from app.reliability.run import Run
+from app.studies.convergence import verdict
+from app.studies.convergence.steps import (
+    Skipped,
+    Solved,
+    Solver,
+    along_lines,
+    mesh_of,
+    reason_of,
+    with_cell_errors,
+    with_mesh,
+)
+from app.studies.convergence.trend import Rest, index_of
+from app.support.errors import InputError
+
+#: The cells that are split hold this share of the estimated error, if there is room for them all.
+_MARKED_SHARE = 0.95
+#: Closing the mesh around split cells takes about as many new cells again.
+_CLOSURE = 2
+#: A check's step may always reach this many unknowns, which take well under a second; by dimension.
+_SMALL = {1: 20_000, 2: 12_000, 3: 6_000}
+#: Beyond that, a step of a check multiplies the cells by at most the first of these, and a step
+#: towards a tolerance by the second.
+_CHECK_GROWTH, _TOLERANCE_GROWTH = 1.4, 3.0
+#: A check raises first-order cells to second order only within this many unknowns.
+_MOST_RAISED = 100_000
+_CHECK_STEPS, _TOLERANCE_STEPS = 5, 12
+#: A check has done enough when the doubt in log pf is below this, or this share of the error found.
+_CHECK_DOUBT, _CHECK_SHARE = 0.12, 0.25
+#: A change of the reliability index below this moves pf by 2%. A first step may end on it.
+_SLIGHT = 0.005
+#: Changes that keep this share from one step to the next lead to no limit. A stress at a crack's
+#: tip has 1.4, a logarithm 1, and the slowest converging response 0.5 to 0.7.
+_LASTING = 0.77
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """Where refining has led.
+
+    Attributes:
+        problem: On the last mesh.
+        models: The one on the first mesh, and then each finer one.
+        shares: For each step that split cells, the share of the estimated error that those held.
+        stop: Why the next model could not be solved, if that ended it.
+    """
+
+    problem: Problem
+    models: tuple[Solved, ...]
+    shares: tuple[float, ...] = ()
+    stop: str | None = None
+
+    @property
+    def rest(self) -> Rest:
+        """What the last mesh still lacks, from the last changes of the reliability index.
+
+        Halving the cells leaves a quarter of a stress's error, or half with first-order cells,
+        unless two steps show another ratio. The cells that were not split keep theirs.
+        """
+        indices = index_of(np.array([model.probability for model in self.models]))
+        changes = np.diff(indices)[-max(len(self.shares), 1) :]
+        share = self.shares[-1] if self.shares else 1.0
+        expected = 1 - share * (1 - 0.5 ** mesh_of(self.problem).order)
+        last, before = changes[-1], changes[-2] if len(changes) > 1 else 0.0
+        ratio = float(np.clip(last / before, 0, _LASTING)) if before else expected
+        rest = last * ratio / (1 - ratio)
+        doubt = max(abs(rest), abs(last) * expected / (1 - expected), abs(before) * expected**2)
+        return Rest.of(self.models[-1].probability, rest, doubt)
+
+    @property
+    def diverges(self) -> bool:
+        """Whether g at some mode has run away over four steps, with no sign of slowing."""
+        changes = self._margin_changes()[-4:]
+        if len(changes) < 4:
+            return False
+        earlier, later = changes[:2].sum(axis=0), changes[2:].sum(axis=0)
+        one_way = (changes * later > 0).sum(axis=0) >= 3
+        return bool((one_way & _lasts(earlier, later, _LASTING**2)).any())
+
+    def is_settled(self, allowed: float | None) -> bool:
+        """Whether the doubt in log pf is within what is `allowed`, or else enough for a check."""
+        changes = self._margin_changes()
+        if allowed is None:
+            found = abs(math.log(self.models[-1].probability / self.models[0].probability))
+            allowed = max(_CHECK_DOUBT, _CHECK_SHARE * found)
+        if len(changes) == 1:
+            moved = np.diff(index_of(np.array([model.probability for model in self.models[-2:]])))
+            return max(*abs(changes[0]), *abs(moved)) < _SLIGHT and self.rest.doubt <= allowed
+        if len(changes) == 0 or _lasts(changes[-2], changes[-1], _LASTING).any():
+            return False
+        return self.rest.doubt <= allowed
+
+    def _margin_changes(self) -> Array:
+        """Of g at each mode over each split, (steps, modes). Unlike pf, it has no upper bound."""
+        split = self.models[-len(self.shares) - 1 :]
+        return np.diff([model.lines.margins for model in split if model.lines], axis=0)
+
+
+def refine(solver: Solver, problem: Problem, first: Solved, allowed: float | None) -> Refinement:
+    """Raise the order, and split cells until pf has settled or is seen to have no limit.
+
+    Args:
+        solver: Pays for the solves.
+        problem: Whose mesh is refined.
+        first: That problem, with its lines and its cells' errors.
+        allowed: The doubt in log pf at which to stop; None for the few cheap steps of a check.
+    """
+    done, spec = Refinement(problem, (first,)), mesh_of(problem)
+    assert first.mesh is not None
+    raised = 2**first.mesh.dimension * (first.step.unknowns or 0)
+    if spec.order == 1 and (allowed or raised <= _MOST_RAISED):
+        done = _advance(solver, done, replace(spec, order=2), (), allowed)
+    for _ in range(_TOLERANCE_STEPS if allowed else _CHECK_STEPS):
+        growth = _TOLERANCE_GROWTH if allowed else _CHECK_GROWTH
+        try:
+            finer, share = solver.run.on_root(partial(_split, done, growth))
+        except InputError as error:
+            return replace(done, stop=reason_of(error))
+        done = _advance(solver, done, finer, (share,), allowed)
+        if done.stop or done.is_settled(allowed) or done.diverges:
+            break
+    return done
+
+
+def _advance(
+    solver: Solver, done: Refinement, mesh: MeshSpec, share: Sequence[float], allowed: float | None
+) -> Refinement:
+    problem = with_mesh(done.problem, mesh)
+
+    def extended(solved: Solved) -> Refinement:
+        return Refinement(problem, (*done.models, solved), (*done.shares, *share))
+
+    def work(run: Run, built: BuiltProblem) -> Solved:
+        solved = along_lines(run, built, done.models[-1])
+        return solved if extended(solved).is_settled(allowed) else with_cell_errors(run, solved)
+
+    try:
+        solved = solver.step(problem, work)
+    except Skipped as reason:
+        return replace(done, stop=str(reason))
+    if allowed:
+        solver.run.announce(verdict.progress(solved.step))
+    return extended(solved)
+
+
+def _split(done: Refinement, growth: float) -> tuple[MeshSpec, float]:
+    """The next mesh, and the share of the error that its split cells held."""
+    last = done.models[-1]
+    assert last.mesh is not None
+    cells, dimension = len(last.mesh.cells), last.mesh.dimension
+    errors = np.full(cells, 1 / cells) if last.cell_errors is None else last.cell_errors
+    room = cells * max(growth, _SMALL[dimension] / (last.step.unknowns or 1))
+    most = cells if room >= 2**dimension * cells else (room - cells) / (2**dimension - 1) / _CLOSURE
+    while True:
+        marked = _largest(errors, math.ceil(most))
+        finer = split_cells(mesh_of(done.problem), last.mesh, marked)
+        # Quadrilaterals and hexahedra are cut along whole rows, which may take far more.
+        if most <= 1 or len(load_mesh(finer).cells) <= _CLOSURE * room:
+            return finer, float(errors[marked].sum())
+        most = min(most, len(marked)) / 4
+
+
+def _largest(errors: Array, most: int) -> Indices:
+    """The fewest cells that hold the marked share, but about `most` at most (Dörfler's rule).
+
+    Cells that symmetry makes equal stay together, so that rounding does not choose among them.
+    """
+    falling = np.sort(errors)[::-1]
+    count = min(int(np.searchsorted(np.cumsum(falling), _MARKED_SHARE)) + 1, most, len(errors))
+    return np.flatnonzero(errors >= falling[count - 1] * (1 - 1e-3))
+
+
+def _lasts(earlier: Array, later: Array, share: float) -> Array:
+    """Where a change that matters goes the way of the one before, and keeps that share of it."""
+    return (abs(later) > 2 * _SLIGHT) & (earlier * later > 0) & (abs(later) >= share * abs(earlier))

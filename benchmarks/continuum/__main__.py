@@ -1,0 +1,179 @@
+"""Measure how often `continuum.interval` holds the part's own pf, and what the check costs."""
+
+import argparse
+import math
+import os
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+
+import app
+from app.runs.convergence import converge
+from benchmarks.continuum.cases import Case, draw
+from benchmarks.tables import ROOT, Row, markdown, put_into
+
+PAGE = ROOT / "docs" / "convergence.md"
+EXAMPLES = (
+    "diffusion_1d",
+    "seepage",
+    "advection_diffusion",
+    "hyperelastic_plate",
+    "plate_edge",
+    "bracket",
+)
+AT_THE_EDGE = ['responses.stress={quantity="principal-stress-1", at=[0.16, 0.18]}']
+_CODES = ("mesh-", "too-few-terms", "terms-")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One run of a case, against the part's own pf."""
+
+    case: Case
+    result: app.Result
+
+    @property
+    def off(self) -> float:
+        """The factor by which the model's own pf is wrong."""
+        return _factor(self.result.failure_probability, self.case.probability)
+
+    @property
+    def missed(self) -> float:
+        """The factor by which the best value is."""
+        return _factor(self._continuum("failure_probability"), self.case.probability)
+
+    @property
+    def holds(self) -> bool:
+        """Whether the interval holds the answer."""
+        low, high = self._continuum("interval") or (0, 0)
+        return bool(low <= self.case.probability <= high)
+
+    @property
+    def width(self) -> float:
+        """The factor between the interval's ends."""
+        return _factor(*self._continuum("interval") or (None, None))
+
+    @property
+    def codes(self) -> list[str]:
+        """Those of the check's warnings."""
+        return [doubt.code for doubt in self.result.warnings if doubt.code.startswith(_CODES)]
+
+    def _continuum(self, key: str) -> Any:
+        return (self.result.continuum or {}).get(key)
+
+
+def _factor(first: float | None, second: float | None) -> float:
+    return max(first / second, second / first) if first and second else math.inf
+
+
+def _measure(cases: Sequence[Case], tolerance: float | None = None) -> Iterator[Outcome]:
+    with tempfile.TemporaryDirectory() as folder:
+        for seed, case in enumerate(cases):
+            problem = app.load_problem(case.write(Path(folder)))
+            one = Outcome(case, app.estimate(problem, seed=seed, mesh_tolerance=tolerance))
+            steps = [step["unknowns"] for step in (one.result.continuum or {}).get("steps", [])]
+            print(
+                f"{case.name:18} off {one.off:8.3g}  best off {one.missed:6.3g}  ends "
+                f"{one.width:6.3g}  {'holds' if one.holds else 'MISSES'}  unknowns {steps}",
+                *one.codes,
+                flush=True,
+            )
+            yield one
+
+
+def _coverage(name: str, outcomes: list[Outcome]) -> Row:
+    def count(chosen: Iterator[bool]) -> str:
+        return str(sum(chosen))
+
+    return Row(
+        "Problems with known answers",
+        {
+            "Meshes": name,
+            "Problems": str(len(outcomes)),
+            "The model's pf is off, median": f"{np.median([one.off for one in outcomes]):.2f}",
+            "The best value is off, median": f"{np.median([one.missed for one in outcomes]):.2f}",
+            "At worst": f"{max(one.missed for one in outcomes):.2f}",
+            "Interval holds": count(one.holds for one in outcomes),
+            "Narrow": count(one.width <= max(2, one.off**2) for one in outcomes),
+            "Warned": count(bool(one.codes) for one in outcomes),
+        },
+    )
+
+
+def _times() -> Iterator[Row]:
+    for name in EXAMPLES:
+        problem = app.load_problem(ROOT / "problems" / f"{name}.toml")
+        first, again = (app.estimate(problem, seed=1) for _ in range(2))
+        continuum = again.continuum or {}
+        yield Row(
+            "The check's cost",
+            {
+                "Example": name,
+                "Unknowns": " → ".join(f"{continuum['steps'][at]['unknowns']:,}" for at in (0, -1)),
+                "Solves of the estimate": str(again.solves.forward + again.solves.adjoint),
+                "Of the check": str(
+                    continuum["solves"]["forward"] + continuum["solves"]["adjoint"]
+                ),
+                "Seconds of the estimate": f"{again.seconds.estimate:.1f}",
+                "Of the check ": f"{again.seconds.mesh_check:.1f}",
+                "With an empty cache": f"{first.seconds.mesh_check:.1f}",
+            },
+        )
+
+
+def _plate() -> Iterator[Row]:
+    problem = app.load_problem(ROOT / "problems" / "plate.toml", AT_THE_EDGE)
+    commands = {
+        "`run --mesh-tolerance 0.05`": lambda: app.estimate(
+            problem, seed=1, mesh_tolerance=0.05
+        ).continuum["failure_probability"],
+        "`converge`": lambda: converge(problem, refinements=2, seed=1).failure_probability,
+    }
+    problem.build().close()
+    for name, command in commands.items():
+        cells = {"Command": name}
+        for column in ("Seconds", "Again, from the cache"):
+            started = time.perf_counter()
+            cells |= {"pf": f"{command():.3g}", column: f"{time.perf_counter() - started:.1f}"}
+        yield Row("The plate, read at the hole's edge", cells)
+
+
+def _rows(groups: Sequence[str], seed: int) -> Iterator[Row]:
+    coarse, good = zip(*draw(seed), strict=True)
+    if "coarse" in groups:
+        yield _coverage("Coarse", list(_measure(coarse)))
+    if "good" in groups:
+        yield _coverage("Good", list(_measure(good)))
+    if "tolerance" in groups:
+        yield _coverage("Coarse, with a tolerance of 0.05", list(_measure(coarse, 0.05)))
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["XDG_CACHE_HOME"] = cache
+        if "plate" in groups:
+            yield from _plate()
+        if "times" in groups:
+            yield from _times()
+
+
+def main() -> None:
+    """Print the tables, and put them into the manual if asked to."""
+    groups = ["coarse", "good", "tolerance", "plate", "times"]
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.continuum", description=__doc__)
+    parser.add_argument("groups", nargs="*", choices=groups, help="all, if none is named")
+    parser.add_argument("--seed", type=int, default=1, help="of the problems; 0 was tuned on")
+    parser.add_argument("--docs", action="store_true", help=f"put the tables into {PAGE.name}")
+    arguments = parser.parse_args()
+    rows = list(_rows(arguments.groups or groups, arguments.seed))
+    print(markdown(rows))
+    if arguments.docs:
+        put_into(PAGE, rows)
+
+
+if __name__ == "__main__":
+    main()
