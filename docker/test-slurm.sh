@@ -116,14 +116,16 @@ until_true 60 "the task to requeue itself" has_restarted "${job}_1"
 cancel "$job"
 passed "one task of an array requeued itself alone"
 
-job=$(sbatch --parsable --ntasks=2 "${endless[@]}")
-until_true 120 "the first solves" has_solves "$job"
-scancel --signal=KILL "$job.0"
-until_true 60 "the killed job to end" job_has_ended "$job"
-scontrol requeue "$job"
-until_true 200 "the killed job to resume" grep -q Resuming "slurm-$job.out"
-cancel "$job"
-passed "a job whose ranks were killed resumed on the same node"
+if [[ -z ${ICERED_LAUNCHER:-} ]]; then # Another launcher may start no step to kill.
+    job=$(sbatch --parsable --ntasks=2 "${endless[@]}")
+    until_true 120 "the first solves" has_solves "$job"
+    scancel --signal=KILL "$job.0"
+    until_true 60 "the killed job to end" job_has_ended "$job"
+    scontrol requeue "$job"
+    until_true 200 "the killed job to resume" grep -q Resuming "slurm-$job.out"
+    cancel "$job"
+    passed "a job whose ranks were killed resumed on the same node"
+fi
 
 printf '#!/bin/sh\necho $$ >mpirun.pid\nexec "%s" "$@"\n' "$root/.venv/bin/mpirun" >mpirun
 chmod +x mpirun
