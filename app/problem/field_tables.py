@@ -117,7 +117,7 @@ def _read_measurements(path: Path, name: str, notes: list[str]) -> Measurements:
                 "error; if the values are exact, remove it."
             )
         notes.append(f"In {path.name}, these columns are not read: {', '.join(others)}.")
-    rows, blank = {}, []
+    rows, skipped = {}, []
     for line, cells in _rows(lines[first + 1 :], delimiter, first + 1):
         if any(cells[len(header) :]):
             raise InputError(
@@ -125,13 +125,12 @@ def _read_measurements(path: Path, name: str, notes: list[str]) -> Measurements:
                 "separate the columns with semicolons."
             )
         row = dict.fromkeys(wanted, "") | dict(zip(header, cells, strict=False))
-        is_words = not any(re.search(r"\d", row[axis]) for axis in axes)  # Units, or a remark.
-        if row["value"] and not (is_words and not re.match(r"\W?\d", row["value"])):
+        if row["value"] and any(re.match(r"\W?\d", row[column]) for column in wanted):
             rows[line] = [row[column] for column in wanted[:-1]] + [row["error"] or "0"]
-        elif not is_words:
-            blank.append(str(line))
-    if blank:
-        notes.append(f"In {path.name}, these lines have no value: {', '.join(blank[:10])}.")
+        elif any(cells):  # Units, a remark, or a point with no value.
+            skipped.append(str(line))
+    if skipped:
+        notes.append(f"In {path.name}, these lines hold no measurement: {', '.join(skipped[:10])}.")
     if not 0 < len(rows) <= limits.MEASUREMENTS:
         raise InputError(
             f"has {len(rows):,} measurements, and must have from 1 to {limits.MEASUREMENTS:,}. "
@@ -167,7 +166,7 @@ def _rows(lines: list[str], delimiter: str, offset: int) -> Iterator[tuple[int, 
     reader = csv.reader(texts, delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
-            if cells and not (cells[0].startswith("#") and not cells[0][1:2].isdigit()):
+            if any(cells) and not re.match(r"#( |$)", cells[0]):
                 yield offset + reader.line_num, [cell.strip() for cell in cells]
     except csv.Error as error:
         raise InputError(f"line {offset + reader.line_num} cannot be read: {error}.") from None

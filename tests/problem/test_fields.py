@@ -227,6 +227,7 @@ def test_measurements_are_among_the_files_and_in_the_fingerprint(tmp_path):
         ("x,y,value,error\n1,0.5,9,-1", "a standard deviation"),
         ("x,y,value,sd\n1,0.5,9,1", "call it error"),
         ("x,y,value\n1,0.5,n/a", "'n/a' is not a number"),
+        ("x,y,value\n#REF!,0.5,9", "'#REF!' is not a number"),
         ("x,y,value\n1,,9", "line 2: '' is not a number"),
         ("x,y,value\n1,0,5,9,5", "decimal commas"),
         ("x;y;value\n1;1;1.250", "could have decimals, or its thousands"),
