@@ -67,17 +67,22 @@ def row_chunks(rows: int, width: int, entries: int = _CHUNK_ENTRIES) -> Iterator
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
+def piecewise_cubic(coefficients: Array, position: Array) -> Array:
+    """Cubics (4, steps) on steps of length 1, at a `position` of any shape, which it overwrites."""
+    cell = position.astype(np.intp)
+    position -= cell
+    highest, *others = coefficients
+    values = highest.take(cell, mode="clip")
+    for coefficient in others:
+        values *= position
+        values += coefficient.take(cell, mode="clip")
+    return values
+
+
 def _matern(distances: Array, smoothness: float) -> Array:
     with np.errstate(divide="ignore"):
         position = np.clip((np.log(distances) - _FIRST) / _STEP, 0, _STEPS - 1)
-    cell = position.astype(np.intp)
-    position -= cell
-    highest, *others = _matern_cubics(smoothness)
-    values = highest.take(cell)
-    for coefficient in others:
-        values *= position
-        values += coefficient.take(cell)
-    return values
+    return piecewise_cubic(_matern_cubics(smoothness), position)
 
 
 @lru_cache(maxsize=8)

@@ -17,8 +17,9 @@ from app.inputs.marginal import Marginal
 from app.inputs.spectrum import Indices
 from app.reliability.limit_state import Array
 
-# The least variance of a measurement's noise. It keeps close points of a smooth field apart.
-_NUGGET = 1e-11
+# The least variance of a measurement's noise. With less, the rounding of a smooth kernel at close
+# points could make their covariance indefinite.
+_NUGGET = 1e-9
 # That of one that says next to nothing.
 _MOST_NOISE = 1e8
 

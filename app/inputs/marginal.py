@@ -10,6 +10,8 @@ from scipy.special import ndtr
 
 from app.inputs import families
 from app.inputs.families import Family, Normal, Stretched, Triangular, Truncated
+from app.inputs.kernels import piecewise_cubic
+from app.inputs.tabulated import rising_spline
 from app.reliability.limit_state import Array
 from app.support.errors import InputError
 
@@ -17,6 +19,8 @@ POSITIVE_KINDS = ("lognormal", "weibull", "gamma", "exponential")
 KINDS = ("normal", "gumbel", "gumbel-min", *POSITIVE_KINDS, "uniform", "triangular", "beta")
 # Further out, a tail probability underflows, and the value stays where it is.
 _FARTHEST = 37.0
+# A field's values are interpolated within this reach of z = 0, on steps that leave about 1e-11.
+_REACH, _STEPS_A_UNIT = 8, 256
 
 
 @dataclass(frozen=True)
@@ -156,6 +160,22 @@ class Marginal:
         if isinstance(self._family, Normal):
             return self._family.value(z)
         return self._quantile(z)[0].reshape(z.shape)
+
+    @np.errstate(invalid="ignore")
+    def interpolated(self, z: Array) -> Array:
+        """`from_normal` by a table, for the many values of a field: up to 50 times as fast."""
+        if isinstance(self._family, Normal):
+            return self.from_normal(z)
+        values = piecewise_cubic(self._cubics, (z + _REACH) * _STEPS_A_UNIT)
+        if (beyond := np.abs(z) >= _REACH).any():
+            values[beyond] = self.from_normal(z[beyond])
+        return values
+
+    @cached_property
+    def _cubics(self) -> Array:
+        steps = np.arange(2 * _REACH * _STEPS_A_UNIT + 1)
+        z = steps / _STEPS_A_UNIT - _REACH
+        return rising_spline(steps, self.from_normal(z), self.derivative(z) / _STEPS_A_UNIT).c
 
     @np.errstate(all="ignore")
     def derivative(self, z: ArrayLike) -> Array:

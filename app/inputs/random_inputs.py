@@ -110,7 +110,12 @@ class InputMap:
     def values(self, points: Array, names: Names = None) -> dict[str, Array]:
         """From points (n, d) to each input in the user's units."""
         marginals = self.inputs.marginals
-        return {name: marginals[name].from_normal(z) for name, z in self._images(points, names)}
+        return {
+            name: marginals[name].interpolated(z)
+            if name in self.tables
+            else marginals[name].from_normal(z)
+            for name, z in self._images(points, names)
+        }
 
     def pull_back(self, point: Array, gradients: Mapping[str, Any], names: Names = None) -> Array:
         """From r gradients by the inputs' values to those by the coordinates, (r, d).

@@ -106,7 +106,7 @@ def tabulate_density(
     z, first = np.unique(z[kept], return_index=True)
     t = t[kept][first]
     slopes = np.exp(-0.5 * z**2 - LOG_ROOT_TWO_PI) * total / along(t)
-    return Tabulated(axis, _rising_spline(z, t, slopes), _rising_spline(t, z, 1 / slopes))
+    return Tabulated(axis, rising_spline(z, t, slopes), rising_spline(t, z, 1 / slopes))
 
 
 def _scores(density: Callable[[Array], Array], edges: Array) -> tuple[Array, Array, float]:
@@ -138,7 +138,7 @@ def _scores(density: Callable[[Array], Array], edges: Array) -> tuple[Array, Arr
     return t, z, total
 
 
-def _rising_spline(x: Array, y: Array, slopes: Array) -> Any:
+def rising_spline(x: Array, y: Array, slopes: Array) -> Any:
     """Hermite's cubic, with slopes of at most three times the secants', which keeps it rising."""
     from scipy.interpolate import CubicHermiteSpline
 

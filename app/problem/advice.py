@@ -1,4 +1,4 @@
-"""What can be said of a problem before any sample is drawn."""
+"""What is valid in a problem, but is probably not what its author meant."""
 
 import math
 from collections.abc import Iterator
@@ -12,13 +12,18 @@ from app.mesh import MeshData
 from app.problem.distributions import Table
 from app.problem.fields import layer_cells
 from app.problem.spec import ProblemSpec
+from app.reliability.limit_state import Array
 from app.reliability.result import Doubt
 
 _LOW_SHARE = 0.8
 # Few things scatter more than a soil's permeability, or less than this unless they are dimensions.
 _LARGEST_CV, _LEAST_CV = 3.0, 1e-3
+# Beyond these lie no value in SI units, and hardly a material's Weibull modulus.
+_LARGEST_LOGARITHM, _LARGEST_SHAPE = 60, 100
 # In standard deviations. Among a thousand sound measurements, one is so far out once in 150 times.
 _GREATEST_SURPRISE = 4.5
+# In standard deviations: this far out, a value is in a tail.
+_FAR = 2.0
 # A field whose length is this many times its region's is all but one random variable.
 _LONGEST = 100
 
@@ -61,6 +66,28 @@ def input_findings(
     return doubts, notes
 
 
+def tail_notes(inputs: RandomInputs, point: Array) -> Iterator[str]:
+    """Notes on variables that a failure point (d,) finds in a tail not made for that."""
+    for name, images in inputs.normal_images(point[None]).items():
+        marginal, least = inputs.variables[name], images.min()
+        if (marginal.kind == "gumbel" and least < -_FAR) or (
+            marginal.kind == "gumbel-min" and images.max() > _FAR
+        ):
+            side, other = ("low", "gumbel-min") if marginal.kind == "gumbel" else ("high", "gumbel")
+            yield (
+                f"Failure comes with {side} values of {name}, where the {marginal.kind} "
+                f"distribution is very thin. For extremes on that side, use {other}."
+            )
+        elif (
+            marginal.kind == "normal"
+            and marginal.from_normal(least) < 0 < marginal.mean - _FAR * marginal.std
+        ):
+            yield (
+                f"At the likeliest failure, {name} is negative. If it cannot be, use a lognormal "
+                "distribution, or a `lower` bound."
+            )
+
+
 def _distribution_notes(key: str, table: Table, marginal: Marginal) -> Iterator[str]:
     std = table.get("std", math.inf)
     least_cv = _LEAST_CV if marginal.kind != "normal" else _LEAST_CV / 100
@@ -69,6 +96,15 @@ def _distribution_notes(key: str, table: Table, marginal: Marginal) -> Iterator[
             f"{key} has std = {std:g} beside a mean of {marginal.mean:g}, so it hardly varies. If "
             f"that is a share of the mean, write cv = {std:g}."
         )
+    if abs(table.get("log_mean", 0)) > _LARGEST_LOGARITHM:
+        yield (
+            f"{key} has the mean {marginal.mean:.3g}. If {table['log_mean']:g} is that of the "
+            "value itself and not of its logarithm, give `mean`."
+        )
+    if marginal.kind == "weibull" and table.get("shape", 0) > max(
+        _LARGEST_SHAPE, table.get("scale", 0)
+    ):
+        yield f"{key} hardly varies with so large a `shape`. Is it swapped with `scale`?"
     parameters = table.get("parameters", {})
     if marginal.kind == "lognormal" and parameters.get("loc") and parameters.get("scale", 1) == 1:
         yield (

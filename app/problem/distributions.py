@@ -152,11 +152,11 @@ def describe_object(distribution: Any) -> tuple[Table, Marginal | None]:
             "continuous distribution of SciPy's with its parameters, such as "
             f"scipy.stats.norm(10, 1); not {type(distribution).__name__}."
         )
-    kind = SCIPY + type(family or distribution).__name__.lower()
+    kind = SCIPY + type(family or distribution).__name__
     form, quartiles = _tabulated(distribution)
     rounded = {f"quartile_{k}": float(f"{x:.10g}") for k, x in enumerate(quartiles, 1)}
     marginal = Marginal(kind, form.mean, form.std, form=replace(form, text=kind))
-    return {"distribution": kind, "parameters": rounded}, marginal
+    return {"distribution": kind.lower(), "parameters": rounded}, marginal
 
 
 def _with_cv(mean: float, log_moment_ratio: float) -> tuple[float, float]:

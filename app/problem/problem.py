@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from app.inputs import Marginal
 from app.problem.axes import PHYSICS_AXES, check_axes
 from app.problem.built import BuiltProblem, build_problem
-from app.problem.distributions import describe_object
+from app.problem.distributions import Table, describe_object
 from app.problem.field_tables import read_fields
 from app.problem.function import Function, read_function
 from app.problem.model_tables import read_model
@@ -30,19 +30,22 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 
+type _Objects = dict[str, tuple[Table, Marginal]]
+
+
 @dataclass(frozen=True)
 class _Source:
     """Where a problem's tables came from, and what came with them that they cannot hold.
 
     Attributes:
         notes: On what was guessed in reading the file.
-        marginals: Of the variables whose table only identifies one of SciPy's objects.
+        objects: Those of SciPy's that a variable's table only identifies, each with that table.
     """
 
     folder: Path
     path: Path | None = None
     notes: tuple[str, ...] = ()
-    marginals: Mapping[str, Marginal] = field(default_factory=dict)
+    objects: _Objects = field(default_factory=dict)
     function: Function | None = None
 
 
@@ -64,8 +67,8 @@ class Problem(ProblemSpec):
         Raises:
             InputError: With the key and the remedy.
         """
-        document, marginals = _from_python(tables)
-        return _read(_Source(Path(folder).absolute(), marginals=marginals), document)
+        document, objects = _from_python(tables)
+        return _read(_Source(Path(folder).absolute(), objects=objects), document)
 
     @staticmethod
     def from_function(
@@ -103,9 +106,9 @@ class Problem(ProblemSpec):
             raise InputError('must map pairs to values, as in {("r", "s"): 0.3}.', "correlations")
         name = getattr(function, "__name__", "")
         title = title or (name if name.isidentifier() else "Python function")
-        document, marginals = _from_python({"title": title, **tables})
+        document, objects = _from_python({"title": title, **tables})
         g = read_function(function, gradient, tuple(document["variables"]), vectorized=vectorized)
-        return _read(_Source(Path.cwd(), marginals=marginals, function=g), document)
+        return _read(_Source(Path.cwd(), objects=objects, function=g), document)
 
     def with_overrides(self, overrides: Overrides) -> "Problem":
         """The same problem with further values changed."""
@@ -185,7 +188,7 @@ def _overridden(
         with _explained(source, texts):
             return _read(source, changed, earlier + texts)
     except InputError as error:
-        if not texts or (error.key or "").startswith("--set"):
+        if not texts or error.file != source.path or (error.key or "").startswith("--set"):
             raise
         try:
             _read(source, document)
@@ -201,7 +204,11 @@ def _read(source: _Source, document: dict[str, Any], overrides: tuple[str, ...] 
         check_names(document)
     elif document["failure"]["g"] != Function.text or "mesh" in document:
         raise InputError("is a Python function, and takes no formula or mesh.", "failure.g")
-    variables = read_variables(document, source.marginals)
+    tables = document.get("variables", {})
+    given = {
+        name: each for name, (table, each) in source.objects.items() if tables.get(name) == table
+    }
+    variables = read_variables(document, given)
     fields = read_fields(document, source.folder)
     marginals = {**variables.variables, **{name: s.marginal for name, s in fields.specs.items()}}
     medians = {name: marginal.median for name, marginal in marginals.items()}
@@ -228,19 +235,20 @@ def _read(source: _Source, document: dict[str, Any], overrides: tuple[str, ...] 
     )
 
 
-def _from_python(tables: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Marginal]]:
-    """The tables as a file would give them, and the marginals that no table can describe."""
+def _from_python(tables: Mapping[str, Any]) -> tuple[dict[str, Any], _Objects]:
+    """The tables as a file would give them, and the distributions that no table can describe."""
     if not isinstance(tables, Mapping):
         raise InputError("the tables must be a dictionary. `load_problem` reads a file.")
-    tables, marginals = dict(tables), {}
+    tables, objects = dict(tables), {}
     if isinstance(tables.get("variables"), Mapping):
         tables["variables"] = variables = dict(tables["variables"])
         for name, given in variables.items():
             if not isinstance(given, Mapping):
                 with blame(key=f"variables.{name}"):
                     variables[name], marginal = describe_object(given)
-                marginals |= {name: marginal} if marginal else {}
-    return normalise(as_toml_values(tables)), marginals
+                if marginal:
+                    objects[name] = variables[name], marginal
+    return normalise(as_toml_values(tables)), objects
 
 
 def _read_method(table: Mapping[str, Any]) -> dict[str, Any]:

@@ -85,6 +85,14 @@ def test_to_normal_is_the_inverse(name):
     assert ours.to_normal(ours.from_normal(z)) == pytest.approx(z, abs=1e-7)
 
 
+@pytest.mark.parametrize("name", PAIRS)
+def test_a_fields_table_of_values_is_the_same_function(name):
+    ours, z = PAIRS[name][0], np.random.default_rng(0).uniform(-10, 10, (20, 50))
+    exact = ours.from_normal(z)
+    assert ours.interpolated(z) == pytest.approx(exact, rel=1e-6, abs=0)
+    assert np.abs(ours.interpolated(z) - exact)[np.abs(z) < 4].max() < 1e-8 * ours.std
+
+
 def test_a_bounded_distribution_keeps_its_digits_at_either_end():
     assert Marginal.uniform(-1, 0).from_normal(10) == pytest.approx(-special.ndtr(-10), abs=0)
     ramp = Marginal.triangular(-1, 0, 0)

@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 from app import Problem, estimate
+from app.problem.advice import tail_notes
 from app.support.errors import InputError
 
 Z = np.linspace(-10, 10, 41)
@@ -126,6 +127,8 @@ def test_a_mistake_gives_its_key_and_its_remedy(given, key, message):
         (table("normal", mean=300, cv=2), "write cv = 0.02"),
         (table("lognormal", mean=1e-6, cv=2), "write cv = 0.02"),
         (table("lognormal", mean=2.1e5, std=0.1), "write cv = 0.1"),
+        (table("lognormal", log_mean=300, log_std=0.1), "give `mean`"),
+        (table("weibull", shape=300, scale=12), "swapped"),
         (table("normal", mean=1, std=1, lower=1), "the mean 1.798 and the std 0.603"),
         (scipys("lognorm", s=0.1, loc=5.3), "log(scale)"),
         (table("normal", mean=300, std=0.1, lower=0), None),
@@ -135,3 +138,12 @@ def test_what_was_probably_not_meant_is_pointed_out(given, message):
     built = problem(given).build()
     findings = [*built.notes, *(doubt.message for doubt in built.warnings)]
     assert [message in finding for finding in findings] == [True] * bool(message)
+
+
+@pytest.mark.parametrize(
+    ("kind", "z", "message"),
+    [("gumbel", -3, "use gumbel-min"), ("gumbel", 3, None), ("normal", -4, "is negative")],
+)
+def test_failure_in_the_wrong_tail_is_pointed_out(kind, z, message):
+    notes = tail_notes(problem(table(kind, mean=10, std=3)).variables, np.array([z]))
+    assert [message in note for note in notes] == [True] * bool(message)

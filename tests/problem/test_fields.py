@@ -167,6 +167,12 @@ def test_a_layer_takes_fewer_terms_for_the_same_law(tmp_path):
     [
         ({"where": "y < 0.3"}, {"materials": [{"conductivity": "a"}]}, "materials", "the layer"),
         ({"where": "y < 0.3", "measurements": "a.csv"}, {}, "line 3", "outside the layer"),
+        (
+            {"where": "y < 0.3"},
+            {"responses": {"t": {"formula": "a", "at": [1, 0.9]}}},
+            "responses.t",
+            r"at \(1, 0.9\), outside the layer",
+        ),
         ({"where": "y > 7"}, {}, "fields.a.where", "reaches from"),
         ({"on": "left"}, {}, "fields.a.on", "surfaces are needed"),
         ({"angle": 30}, {}, "fields.a.angle", "a length for each axis"),

@@ -121,6 +121,12 @@ def test_the_fingerprint_follows_the_distributions():
         assert fingerprint(make(3)) == fingerprint(make(3.0)) != fingerprint(make(4))
 
 
+def test_an_override_replaces_one_of_scipys_objects():
+    problem = Problem.from_function(lambda r: r, {"r": stats.Normal(mu=3, sigma=1)})
+    changed = problem.with_overrides({"variables.r": VARIABLES["s"]})
+    assert changed.limit_state.value(np.zeros((1, 1))) == [4]
+
+
 def test_tables_are_the_same_problem_as_their_file():
     tables = tomllib.loads(
         BLOCK.read_text(encoding="utf-8").replace("résistance =", '"résistance" =')
