@@ -5,7 +5,8 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -113,8 +114,9 @@ def _usable_cores() -> set[int]:
     return set(range(os.cpu_count() or 1))
 
 
-def together[T](layout: Layout, function: Callable[[Any], T], argument: Any) -> T:
-    """Call a function that is collective over a solve group: all return, or all raise.
+@contextmanager
+def together(layout: Layout) -> Iterator[None]:
+    """Around work that is collective over a solve group: all of its ranks finish, or all raise.
 
     A rank that fails alone may leave the others waiting for it inside the model, where nothing can
     reach them. It then prints its error and aborts the whole program.
@@ -122,9 +124,10 @@ def together[T](layout: Layout, function: Callable[[Any], T], argument: Any) -> 
     group = layout.group_comm
     if group is None:
         with signals.abandoning([signal.SIGINT], repeat=2):
-            return function(argument)
+            yield
+        return
     try:
-        value = function(argument)
+        yield
     except BaseException as error:
         failure = Failure.of(error, layout.rank)
         # Higher ranks wait a little longer, so that only one of them speaks.
@@ -134,7 +137,6 @@ def together[T](layout: Layout, function: Callable[[Any], T], argument: Any) -> 
         raise
     if anyone(group, False):
         raise next(filter(None, group.allgather(None))).error()
-    return value
 
 
 def _abort(layout: Layout, error: BaseException, failure: Failure) -> None:

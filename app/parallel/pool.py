@@ -4,6 +4,7 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -95,10 +96,8 @@ class Worker:
                 self._raise_alarm()
                 send(self.layout.comm, [(reply, [0])])
             elif isinstance(message, Call):
-                try:
-                    together(self.layout, self.jobs[message.job], message.argument)
-                except BaseException:  # The leader has it too, and reports it.
-                    continue
+                with suppress(BaseException), together(self.layout):  # The leader reports it.
+                    self.jobs[message.job](message.argument)
         self._raise_alarm()
         send(self.layout.comm, [(END, [0])])
 
@@ -118,9 +117,9 @@ class Worker:
                 if on_chunk:
                     on_chunk(start)
                 started = time.perf_counter()
-                with signals.excusing():
-                    chunk = order.points[start : start + size].copy()
-                    reply.chunks[start] = self.call(order.job, chunk)
+                chunk = order.points[start : start + size].copy()
+                with signals.excusing(), self.with_group(order.job, chunk):
+                    reply.chunks[start] = self.jobs[order.job](chunk)
                 pace.add(len(reply.chunks[start]), time.perf_counter() - started, order.crowding)
                 reply.cost, reply.crowding = pace.cost if pace.settled else None, pace.crowding
                 size = 1 if order.singly else pace.chunk(rows - taken, members)
@@ -133,11 +132,11 @@ class Worker:
             reply.failure = Failure.of(error, reply.rank)
         return reply
 
-    def call(self, job: str, argument: Any) -> Any:
-        """Call a job on all ranks of the group that this rank leads."""
+    def with_group(self, job: str, argument: Any) -> AbstractContextManager[None]:
+        """Have the rest of this leader's group make the call that it makes in the context."""
         if self.layout.followers:
             send(self.layout.comm, [(Call(job, argument), self.layout.followers)])
-        return together(self.layout, self.jobs[job], argument)
+        return together(self.layout)
 
     def _listen(self) -> Any:
         self._raise_alarm()
@@ -190,7 +189,8 @@ class Pool:
         if self._layout.comm is None and not self._on_chunk:
             return self._worker.jobs[job](points)
         if not len(points):
-            return self._worker.call(job, points)
+            with self._worker.with_group(job, points):
+                return self._worker.jobs[job](points)
         self._turns += max(len(points), self.groups)
         self._idle_turns += max(0, self.groups - len(points))
         shares = self._share_out(job, points)

@@ -7,10 +7,10 @@ and a rank that has nothing to do sleeps.
 import pickle
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -70,13 +70,16 @@ class Ranks:
         """Call `function` on rank 0, while the others sleep."""
         if self._comm is None:
             return function()
-        with self._collective():
-            return self._from_root(function)
+        with self.collective():
+            value = function() if self.is_root else None
+            data = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+        data = self._comm.bcast(data)
+        return cast(T, value) if self.is_root else pickle.loads(data)
 
     def everywhere[T](self, function: Callable[[], T]) -> T:
         """Each rank's own value of `function`, or on all of them the first rank's exception."""
-        with self._collective():
-            return self._everywhere(function)
+        with self.collective():
+            return function()
 
     def map[I, T](self, function: Callable[[I], T], items: Iterable[I]) -> list[T]:
         """Call `function` on each item, which every rank must give. Free ranks take the next."""
@@ -87,11 +90,9 @@ class Ranks:
         def job(index: NDArray[np.intp]) -> NDArray[Any]:
             return np.array([pickle.dumps(function(listed[index[0]]))], dtype=object)
 
-        def drive(pool: Pool) -> NDArray[Any]:
-            return pool.evaluate("job", np.arange(len(listed)))
-
-        results = self.groups().serve({"job": job}, drive, singly=True)
-        return [pickle.loads(result) for result in results]
+        with self.groups().serving({"job": job}, singly=True) as pool:
+            results = pool.evaluate("job", np.arange(len(listed))) if pool else []
+        return [pickle.loads(result) for result in self.on_root(lambda: results)]
 
     def groups(self, ranks_per_solve: int = 1) -> "Groups":
         """The ranks in groups of this many neighbours."""
@@ -100,44 +101,35 @@ class Ranks:
             self._layouts[size] = arrange(self._comm, size) if self._comm else Layout()
         return Groups(self, self._layouts[size])
 
-    def _collective(self) -> AbstractContextManager[None]:
-        return _apart() if self._comm else nullcontext()
+    @contextmanager
+    def collective(self) -> Iterator[None]:
+        """While the ranks go separate ways. All leave it together, or raise the first exception.
 
-    def _everywhere[T](self, function: Callable[[], T]) -> T:
-        """Each rank's own value of `function`; or on all of them, the lowest rank's exception."""
+        Within it, `world` is this rank alone, and a signal to any rank reaches all at its end.
+        """
         if self._comm is None:
-            return function()
-        try:
-            value = function()
-        except BaseException as error:
-            anyone(self._comm, True)
-            shared = self._first_error(error)
-        else:
-            if not anyone(self._comm, False):
-                return value
-            shared = self._first_error(None)
-        vars(shared)["_on_all_ranks"] = True
-        raise shared
+            yield
+            return
+        token = _on_its_own.set(True)
+        with signals.catching():
+            own = None
+            try:
+                yield
+            except BaseException as error:
+                own = error
+            _on_its_own.reset(token)
+            if anyone(self._comm, own is not None or bool(signals.received())):
+                self._share(own)
 
-    def _first_error(self, own: BaseException | None) -> BaseException:
+    def _share(self, own: BaseException | None) -> None:
         failure = None if own is None else Failure.of(own, self.rank)
         failures, numbers = zip(*self._comm.allgather((failure, signals.received())), strict=True)
         for number in numbers:
             signals.adopt(number)
-        first: Failure = next(filter(None, failures))
-        return own if own is not None and first.rank == self.rank else first.error()
-
-    def _from_root[T](self, function: Callable[[], T]) -> T:
-        values: list[T] = []
-
-        def pickled() -> bytes:
-            values.append(function())
-            return pickle.dumps(values[0], pickle.HIGHEST_PROTOCOL)
-
-        data = self._everywhere(pickled if self.is_root else bytes)
-        data, number = self._comm.bcast((data, signals.received()))
-        signals.adopt(number)
-        return values[0] if self.is_root else pickle.loads(data)
+        if first := next(filter(None, failures), None):
+            shared = own if own is not None and first.rank == self.rank else first.error()
+            vars(shared)["_on_all_ranks"] = True
+            raise shared
 
 
 class Groups:
@@ -158,62 +150,48 @@ class Groups:
 
     def build[T](self, function: Callable[[Comm], T]) -> T:
         """Each rank's own value of `function`, which is called with its group's communicator."""
-        layout = self._layout
-        with self._ranks._collective():
-            with signals.excusing():
-                built = self._ranks._everywhere(
-                    partial(together, layout, function, layout.model_comm)
-                )
+        with signals.excusing(), self._ranks.collective():
+            with together(self._layout):
+                built = function(self._layout.model_comm)
             signals.renew()
         return built
 
     def on_first[T](self, function: Callable[[], T]) -> T:
         """Call `function` on the ranks of the first group, and give rank 0's value to all."""
-        layout = self._layout
-        member = layout.rank < self._ranks.size // self.count
-
-        def call() -> Any:
-            with one_thread():
-                return together(layout, lambda _: function(), None) if member else None
-
-        value = self._ranks.everywhere(call)
+        with self._ranks.collective():
+            if self._layout.rank < self._ranks.size // self.count:
+                with one_thread(), together(self._layout):
+                    value = function()
         return self._ranks.on_root(lambda: value)
 
-    def spread[T](
-        self,
-        limit_state: LimitState,
-        drive: Callable[[LimitState], T],
-        on_chunk: ChunkObserver | None = None,
-    ) -> T:
-        """Let rank 0 `drive` one limit state, whose batches are shared among the groups' own.
+    @contextmanager
+    def spread(
+        self, limit_state: LimitState, on_chunk: ChunkObserver | None = None
+    ) -> Iterator[LimitState | None]:
+        """Give rank 0 one limit state, whose batches are shared among the groups' own.
 
-        With `on_chunk`, even a process on its own is asked for a fraction of a second at a time.
+        The other ranks serve it until rank 0 leaves the context, and then get None. With
+        `on_chunk`, even a process on its own is asked for a fraction of a second at a time.
         """
         jobs = limit_state.jobs()
+        with self.serving(jobs, on_chunk=on_chunk) as pool:
+            yield pool and limit_state.with_jobs({job: partial(pool.evaluate, job) for job in jobs})
 
-        def lead(pool: Pool) -> T:
-            return drive(limit_state.with_jobs({job: partial(pool.evaluate, job) for job in jobs}))
-
-        return self.serve(jobs, lead, on_chunk=on_chunk)
-
-    def serve[T](self, jobs: Jobs, drive: Callable[[Pool], T], **manner: Any) -> T:
-        """Serve `jobs` for as long as rank 0 `drive`s their `Pool`, made in this `manner`."""
-        ranks, worker = self._ranks, Worker(self._layout, jobs)
-        with ranks._collective(), one_thread():
-            pool = Pool(worker, **manner)
-            if self._layout.comm is None:
-                return drive(pool)
-            if not ranks.is_root:
+    @contextmanager
+    def serving(self, jobs: Jobs, **manner: Any) -> Iterator[Pool | None]:
+        """As `spread` for any jobs: rank 0 gets their `Pool`, made in this `manner`."""
+        worker = Worker(self._layout, jobs)
+        with self._ranks.collective(), one_thread():
+            if not self._ranks.is_root:
                 worker.serve()
-
-            def lead() -> T:
-                try:
-                    return drive(pool)
-                finally:
-                    pool.dismiss()
-                    self.idle_share = pool.idle_share
-
-            return ranks._from_root(lead)
+                yield None
+                return
+            pool = Pool(worker, **manner)
+            try:
+                yield pool
+            finally:
+                pool.dismiss()
+                self.idle_share = pool.idle_share
 
 
 def checked(limit_state: LimitState) -> LimitState:
@@ -237,14 +215,3 @@ def _checked(function: BatchFunction, job: str, points: Array) -> Array:
             job,
         )
     return replies
-
-
-@contextmanager
-def _apart() -> Iterator[None]:
-    """While ranks go separate ways: `world` is this rank alone, and signals wait for the end."""
-    token = _on_its_own.set(True)
-    try:
-        with signals.catching():
-            yield
-    finally:
-        _on_its_own.reset(token)

@@ -11,6 +11,7 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 from app.parallel import signals
+from app.reliability import result as bare
 from app.reliability.errors import Interrupted
 from app.reliability.estimation import run_method
 from app.reliability.limit_state import LimitState
@@ -22,7 +23,7 @@ from app.runs.options import Announcer, Options
 from app.runs.progress import notebook_progress
 from app.runs.provenance import versions
 from app.runs.result import Result, summarise_runs
-from app.runs.resume import asks_for_more
+from app.runs.resume import asks_for_more, edit_warnings
 from app.runs.run import OpenRun
 from app.studies.findings import add_findings
 from app.support.errors import InputError, RunError
@@ -175,7 +176,8 @@ def carry_out(run: OpenRun, watch: Stopwatch, *, first: bool = True) -> Result:
     if result is None:
         run.begin()
         watch.lap("setup")
-        result = timed(_estimate(run), "estimate")
+        sample = partial(run_method, plan=run.method, observer=run.options.observer)
+        result = timed(_with_context(run, run.drive(run.built, sample)), "estimate")
         result = timed(_with_findings(run, result), "findings")
         if run.options.has_mesh and first:
             result = timed(_check_mesh(run, result), "mesh_check")
@@ -217,15 +219,19 @@ def _tell(on_result: Callable[[Result], None], result: Result) -> None:
     on_result(result)  # Whatever that returns stays on rank 0.
 
 
-def _estimate(run: OpenRun) -> Result:
+def _with_context(run: OpenRun, found: bare.Result) -> Result:
+    """The method's result, with what only the run knows."""
     built, options = run.built, run.options
-    found = run.drive(built, partial(run_method, plan=run.method, observer=options.observer))
-    idle_notes, libraries = run.on_root(
-        lambda: (_idle_notes(run), versions(with_mesh=options.has_mesh))
+    idle_notes, libraries, edits = run.on_root(
+        lambda: (
+            _idle_notes(run),
+            versions(with_mesh=options.has_mesh),
+            edit_warnings(options, run.earlier),
+        )
     )
     return replace(
         Result(**vars(found)),
-        warnings=[*(built.warnings if built else ()), *found.warnings, *run.warnings],
+        warnings=[*(built.warnings if built else ()), *found.warnings, *edits],
         notes=[*(built.notes if built else ()), *found.notes, *run.notes, *idle_notes],
         settings=found.settings | run.mesh_settings,
         problem=run.problem,
@@ -355,7 +361,7 @@ def _finished(run: OpenRun) -> Result | None:
         result = _with_report(run, result)
     if run.options.runs_user_code and not check:
         result = _noted(result, _NOT_COMPARED)
-    return _warned(result, *run.warnings)
+    return _warned(result, *run.on_root(lambda: edit_warnings(run.options, earlier)))
 
 
 def _stored_answer(run: OpenRun) -> Result | None:
@@ -367,7 +373,7 @@ def _stored_answer(run: OpenRun) -> Result | None:
     return None if unfinished else result
 
 
-def _same(one: Any, other: Result) -> bool:
+def _same(one: bare.Result, other: Result) -> bool:
     first, second = (result.failure_probability or 0.0 for result in (one, other))
     return math.isclose(first, second, rel_tol=_SAME_RUN)
 

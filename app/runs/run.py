@@ -26,7 +26,7 @@ from app.reliability.errors import SettingError
 from app.reliability.limit_state import Array, BatchFunction, LimitState
 from app.reliability.margins import with_margins
 from app.reliability.methods import ChosenMethod
-from app.reliability.result import Doubt, plain
+from app.reliability.result import plain
 from app.report.files import CONVERGENCE, PAGE, seed_folder
 from app.runs import resume
 from app.runs.folder import (
@@ -40,7 +40,6 @@ from app.runs.folder import (
 )
 from app.runs.journal import (
     MODEL_REVISION,
-    UNRECORDED,
     Writer,
     journal_files,
     next_prefix,
@@ -67,6 +66,10 @@ class _NotStored(Exception):
     """A run that may only be replayed has asked for a row that the journal lacks."""
 
 
+def _not_stored(rows: Array) -> Array:
+    raise _NotStored
+
+
 @contextmanager
 def open_run(target: "Problem | LimitState", /, **options: Any) -> Iterator["OpenRun"]:
     """Take the run's folder and settle its settings. `options` are those of `estimate`."""
@@ -87,7 +90,6 @@ class OpenRun:
         mesh_settings: Those for the mesh check that are not the default.
         problem: A result's ``problem``.
         notes: Remarks for the result; `drive` adds to them.
-        warnings: Likewise.
         has_begun: Whether this invocation has recorded itself, in order to make solves.
     """
 
@@ -99,7 +101,6 @@ class OpenRun:
         self.folder = options.output
         self.is_root = ranks.is_root
         self.on_root = ranks.on_root
-        self.warnings: list[Doubt] = []
         self.has_begun = False
         self._manifest: Manifest | None = None
         self._rank, self._held, self._whole = ranks.rank, held, whole
@@ -184,30 +185,6 @@ class OpenRun:
             _require_one_model(built)
         model = replace(model, extras={**model.extras, **(extras or {})})
         folder = self.folder and (self.folder / STEPS / step if step else self.folder)
-        # The spot check of the run's own journal vouches for the steps of the same revision.
-        kinds = [Kind.EARLIER_REVISION] if step else list(Kind)
-
-        def lead(spread: LimitState) -> tuple[T, list[str], list[Doubt]]:
-            left_out: list[Kind] = []
-            while True:
-                failed = FailedSolves(folder and folder / FAILED_SOLVES, model.dimension, built)
-                replay = self._replay(model, spread.jobs(), folder, kinds, left_out, failed.add)
-                if replay.unused and not left_out:
-                    self.announce(f"Resuming {folder}: {replay.unused:,} calls are stored.")
-                try:
-                    value = function(replay.wrap(model))
-                    if not (replay.solved and signals.received()):
-                        replay.confirm()
-                except Stale as stale:
-                    left_out.append(resume.set_aside(self.options, stale))
-                else:
-                    break
-            notes = [] if step else failed.notes()
-            if not signals.received():
-                notes += resume.unused_notes(replay, left_out, self.earlier, self.method)
-            edits = resume.edit_warnings(self.options, self.earlier) if replay.served else []
-            return value, notes, edits
-
         observer = self.options.observer
         tell = partial(observer.within_batch, step) if isinstance(observer, ProgressLine) else None
         with self._blaming_the_model(), ExitStack() as stack:
@@ -217,9 +194,40 @@ class OpenRun:
                 writer = stack.enter_context(closing(Writer(prefix, self._rank)))
                 solved = recorded(model, writer if self.groups.leads else None)
                 tell = tell or (lambda row, rows: None)  # A kill then loses a chunk, not a batch.
-            value, notes, doubts = self.groups.spread(solved, lead, tell)
-        self.notes += [note for note in notes if note not in self.notes]
-        self.warnings += [doubt for doubt in doubts if doubt not in self.warnings]
+            if spread := stack.enter_context(self.groups.spread(solved, tell)):
+                value = self._replayed(function, model, spread, built, folder, bool(step))
+        value, self.notes = self.on_root(lambda: (value, self.notes))
+        return value
+
+    def _replayed[T](
+        self,
+        function: Callable[[LimitState], T],
+        model: LimitState,
+        spread: LimitState,
+        built: "BuiltProblem | None",
+        folder: Path | None,
+        is_step: bool,
+    ) -> T:
+        """Rank 0's part of `drive`."""
+        # The spot check of the run's own journal vouches for the steps of the same revision.
+        kinds = [Kind.EARLIER_REVISION] if is_step else list(Kind)
+        left_out: list[Kind] = []
+        while True:
+            failed = FailedSolves(folder and folder / FAILED_SOLVES, model.dimension, built)
+            replay = self._replay(model, spread.jobs(), folder, kinds, left_out, failed.add)
+            if replay.unused and not left_out:
+                self.announce(f"Resuming {folder}: {replay.unused:,} calls are stored.")
+            try:
+                value = function(replay.wrap(model))
+                if not (replay.solved and signals.received()):
+                    replay.confirm()
+                break
+            except Stale as stale:
+                left_out.append(resume.set_aside(self.options, stale))
+        if not is_step:
+            self.notes += failed.notes()
+        if not signals.received():
+            self.notes += resume.unused_notes(replay, left_out, self.earlier, self.method)
         return value
 
     def recall[T](
@@ -231,32 +239,21 @@ class OpenRun:
             The function's value, or None if it asked for more; and whether what was served still
             holds, as far as a spot `check` shows.
         """
-        model = self._limit_state(self.built)
-        self.on_root(
-            lambda: resume.require_same_dimension(self.options, self.earlier, model.dimension)
-        )
-
-        def not_stored(rows: Array) -> Array:
-            raise _NotStored
-
-        def lead(spread: LimitState) -> tuple[T | None, bool, list[Doubt]]:
-            jobs = {
-                n: j if n.startswith(UNRECORDED) else not_stored for n, j in spread.jobs().items()
-            }
-            replay = self._replay(model, jobs, self.folder, list(Kind) if check else [])
-            value = None
-            try:
-                with suppress(_NotStored):
-                    value = function(replay.wrap(model))
-                replay.confirm()
-            except Stale as stale:
-                resume.set_aside(self.options, stale)
-                return None, False, []
-            return value, True, resume.edit_warnings(self.options, self.earlier)
-
-        with self._blaming_the_model():
-            value, holds, self.warnings = self.groups.spread(recorded(model, None), lead)
-        return value, holds
+        options, model = self.options, self._limit_state(self.built)
+        value, holds = None, True
+        with self._blaming_the_model(), self.groups.spread(recorded(model, None)) as spread:
+            if spread:
+                resume.require_same_dimension(options, self.earlier, model.dimension)
+                jobs = spread.jobs() | dict.fromkeys(model.jobs(), _not_stored)
+                replay = self._replay(model, jobs, self.folder, list(Kind) if check else [])
+                try:
+                    with suppress(_NotStored):
+                        value = function(replay.wrap(model))
+                    replay.confirm()
+                except Stale as stale:
+                    resume.set_aside(options, stale)
+                    holds = False
+        return self.on_root(lambda: (value, holds))
 
     def stored(self, name: str) -> dict[str, Any] | None:
         """A JSON document of the run that is being resumed, if it has one of this name."""

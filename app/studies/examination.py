@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -85,7 +84,9 @@ def _with_model(
             outputs = LimitState(built.dimension, built.outputs, built.limit_state.gradient)
         else:  # A limit state has at least one coordinate.
             outputs = LimitState(1, lambda points: built.outputs(points[:, :0]), np.zeros_like)
-        return groups.spread(outputs, partial(examine, built))
+        with groups.spread(outputs) as spread:
+            document = examine(built, spread) if spread else {}
+    return world().on_root(lambda: document)
 
 
 def _median(built: "BuiltProblem", outputs: LimitState) -> Document:

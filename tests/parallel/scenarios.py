@@ -20,7 +20,9 @@ ranks = world()
 
 def spread(build, drive, ranks_per_solve=1):
     groups = ranks.groups(ranks_per_solve)
-    return groups.spread(checked(groups.build(build)), drive)
+    with groups.spread(checked(groups.build(build))) as limit_state:
+        value = limit_state and drive(limit_state)
+    return ranks.on_root(lambda: value)
 
 
 def run(value, drive):

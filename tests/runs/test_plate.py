@@ -66,12 +66,10 @@ def differences(problem, spread):
     return [float(abs(a - b).max() / abs(b).max()) for a, b in both]
 
 groups = world().groups(2)
-found = [
-    groups.spread(
-        groups.build(problem.build).limit_state, lambda spread: differences(problem, spread)
-    )
-    for problem in map(app.load_problem, sys.argv[1:])
-]
+found = []
+for problem in map(app.load_problem, sys.argv[1:]):
+    with groups.spread(groups.build(problem.build).limit_state) as spread:
+        found.append(spread and differences(problem, spread))
 if world().is_root:
     print(json.dumps(found))
 """
