@@ -141,23 +141,33 @@ class _Witness:
 
 
 class SpotCheck:
-    """Solves one served row of each job and kind again, to catch a change that no file shows.
+    """Solves a served row of each kind again, to catch a change that no file shows.
 
     Args:
+        model: Whose rows and replies they are.
         tolerance: The relative change of a reply that is put down to rounding and to the solver.
         kinds: Those that are checked.
-        responses: As in `LimitState`.
+        each_job: Whether to go on to the other jobs once a telling value has been confirmed.
     """
 
-    def __init__(self, tolerance: float, kinds: Collection[Kind], responses: int):
+    def __init__(
+        self,
+        model: LimitState,
+        tolerance: float,
+        kinds: Collection[Kind],
+        *,
+        each_job: bool = False,
+    ):
+        self._model = model
+        self._each_job = each_job
         self._tolerance = tolerance
         self._kinds = kinds
-        self._responses = responses
         #: How large each job's values usually are.
         self._sizes: dict[str, float] = defaultdict(float)
         self._waiting: dict[tuple[str, Kind], _Witness] = {}
         #: The rank of the row that was confirmed.
         self._confirmed: dict[tuple[str, Kind], float] = {}
+        self._vouched_for: set[Kind] = set()
 
     def see(self, job: str, rows: Array, replies: Array, kinds: Kinds) -> None:
         """Take note of served rows. The best to check is the one nearest to failure."""
@@ -168,8 +178,9 @@ class SpotCheck:
             ranks = np.abs(self._margins(job, replies).min(axis=1))
             if (finite := np.isfinite(ranks)).any():
                 self._sizes[job] = max(self._sizes[job], float(np.median(ranks[finite])))
-        # The median is the last choice: there, a field does not depend on its modes.
-        ranks = np.where(rows.any(axis=1), np.nan_to_num(ranks), np.inf)
+        # A coordinate at 0 tells nothing of its input: there, a field does not feel its modes.
+        telling = rows[:, : self._model.dimension].all(axis=1)
+        ranks = np.where(telling, np.nan_to_num(ranks), np.inf)
         for kind in self._kinds:
             if len(own := np.flatnonzero(kinds == kind)):
                 best, key = own[np.argmin(ranks[own])], (job, kind)
@@ -182,17 +193,23 @@ class SpotCheck:
 
     def confirm(self, jobs: dict[str, BatchFunction]) -> None:
         """Solve the rows that wait for it, by the `UNRECORDED` jobs. Raises `Stale`."""
-        for job, kind in sorted(self._waiting, key=lambda key: (key[1], key[0] != "value")):
-            witness = self._waiting[job, kind]
+        for job, kind in sorted(self._waiting, key=lambda key: (key[1], key[0] == "gradient")):
+            witness = self._waiting.pop((job, kind))
+            if kind in self._vouched_for:
+                continue
             now = jobs[UNRECORDED + job](witness.row).reshape(1, -1)
             signals.stop_if_asked()  # A signal may have broken the solve.
             if difference := self._difference(job, witness.reply, now):
                 raise Stale(kind, f"at a stored point {difference}")
-            self._confirmed[job, kind] = self._waiting.pop((job, kind)).rank
+            self._confirmed[job, kind] = witness.rank
+            if job != "gradient" and witness.rank < np.inf and not self._each_job:
+                self._vouched_for.add(kind)
 
     def _margins(self, job: str, replies: Array) -> Array:
         """The columns that are compared. Of an extra that is the first, which leads its reply."""
-        return replies[:, : max(1, replies.shape[1] - self._responses) if job == "value" else 1]
+        return replies[
+            :, : max(1, replies.shape[1] - self._model.responses) if job == "value" else 1
+        ]
 
     def _difference(self, job: str, stored: Array, now: Array) -> str | None:
         if failed_rows(job, stored)[0] and failed_rows(job, now)[0]:

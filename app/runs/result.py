@@ -106,10 +106,11 @@ def _causes(result: Result) -> Iterator[tuple[str, str]]:
             yield "Likeliest failure", where
 
 
-def _place(place: Any) -> str:
-    if isinstance(place, list | tuple):
-        return "(" + ", ".join(f"{value:.4g}" for value in place) + ")"
-    return str(place or "")
+def _place(place: dict[str, Any] | None) -> str:
+    """Where a hot spot lies."""
+    if not place:
+        return ""
+    return f"({', '.join(f'{value:.4g}' for value in place['at'])}) by {place['response']}"
 
 
 def _cost(result: Result) -> Iterator[tuple[str, str]]:

@@ -3,16 +3,17 @@
 A change by the user is refused. A change by a later release is not: what still holds is used.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+from app.reliability.limit_state import LimitState
 from app.reliability.methods import ChosenMethod
 from app.reliability.result import Doubt
 from app.runs.folder import Manifest
 from app.runs.journal import MODEL_REVISION
 from app.runs.options import MESH_SETTINGS, STOPPING_RULES, Options, changes, refuse
 from app.runs.provenance import code_digest
-from app.runs.replay import Kind, Replay, Stale
+from app.runs.replay import Kind, Replay, SpotCheck, Stale
 
 #: A smaller relative change of a stored reply moves pf by under 0.5%, and may be mere rounding.
 _LEAST_CHANGE = 1e-4
@@ -59,10 +60,14 @@ def asks_for_more(settings: Mapping[str, Any], stored: Mapping[str, Any]) -> boo
     return any(settings.get(key) != stored.get(key) for key in keys)
 
 
-def spot_check_tolerance(options: Options) -> float:
-    """The relative change of a stored reply that is put down to rounding and to the solver."""
+def spot_check(
+    options: Options, stored: Manifest | None, model: LimitState, kinds: Collection[Kind]
+) -> SpotCheck:
+    """One value is enough, unless the user's code may have been edited: its gradient, perhaps."""
     spec = options.problem and options.problem.model_spec
-    return max(_LEAST_CHANGE, _TOLERANCES * ((spec and spec.solver.tolerance) or 0.0))
+    tolerance = max(_LEAST_CHANGE, _TOLERANCES * ((spec and spec.solver.tolerance) or 0.0))
+    edited = stored is not None and stored.code != code_digest(options.functions)
+    return SpotCheck(model, tolerance, kinds, each_job=edited)
 
 
 def set_aside(options: Options, stale: Stale) -> Kind:

@@ -52,7 +52,7 @@ from app.runs.options import (
 )
 from app.runs.progress import ProgressLine
 from app.runs.provenance import code_digest, describe_problem
-from app.runs.replay import Kind, Replay, SpotCheck, Stale, load_journal
+from app.runs.replay import Kind, Replay, Stale, load_journal
 from app.support.errors import InputError, RunError
 
 if TYPE_CHECKING:
@@ -340,7 +340,7 @@ class OpenRun:
         watch: Callable[[str, Array, Array], None] = lambda *_: None,
     ) -> Replay:
         stored = load_journal(folder and folder / JOURNAL, model.dimension, left_out)
-        check = SpotCheck(resume.spot_check_tolerance(self.options), kinds, model.responses)
+        check = resume.spot_check(self.options, self.earlier, model, kinds)
         return Replay(stored, jobs, check, watch)
 
     @contextmanager

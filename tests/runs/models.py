@@ -4,8 +4,8 @@ import numpy as np
 
 import app
 
-#: A resumed run solves one stored value again, and one stored gradient.
-SPOT_CHECKS = 2
+#: A resumed run solves one stored point again; or, if it can find no telling one, a few.
+SPOT_CHECKS = 4
 PROBLEM = """
 [variables]
 r = { distribution = "normal", mean = 10, std = 1 }

@@ -8,6 +8,7 @@ from scipy.stats import norm
 
 import app
 from app.runs.provenance import code_digest
+from app.runs.run import open_run
 from tests.runs.models import SPOT_CHECKS, Counted, answer, contents, curved, curved_gradient
 
 STORED = {"seed": 1, "resume": True, "report": False}
@@ -69,11 +70,23 @@ def test_an_edit_that_the_stored_points_do_not_show_is_warned_of(tmp_path):
         assert "edited-function" in [doubt.code for doubt in result.warnings]
 
 
-def test_a_finished_run_costs_only_the_spot_checks(tmp_path):
+def test_a_journal_of_extras_alone_is_checked_too(tmp_path):
+    def drive(index):
+        extras = {"twice": lambda rows: np.tile(index - rows, 2)}
+        target = app.LimitState(2, pytest.fail, extras=extras)
+        with open_run(target, output=tmp_path, resume=True) as run:
+            return run.drive(None, lambda model: model.extras["twice"](np.ones((3, 5))))
+
+    assert drive(3).tolist() == drive(3).tolist() == [[2] * 10] * 3
+    with pytest.raises(app.InputError, match="g was 2, and is now 3"):
+        drive(4)
+
+
+def test_a_finished_run_costs_one_call(tmp_path):
     first = Counted().estimate(output=tmp_path, seed=1)
     before, model = contents(tmp_path), Counted()
     assert model.estimate(output=tmp_path, resume=True) == first
-    assert 0 < model.solved <= SPOT_CHECKS and contents(tmp_path) == before
+    assert model.solved == 1 and contents(tmp_path) == before
 
 
 def test_a_function_that_raised_is_mended_and_repeats_no_stored_solve(tmp_path):
@@ -109,7 +122,7 @@ def test_solves_that_gave_nan_are_made_again_once_they_succeed(tmp_path):
     result = resume(model.limit_state, tmp_path)
     assert answer(result) == answer(Counted().estimate(seed=1, **options))
     assert any(f"{failed} of the" in note and "now succeed" in note for note in result.notes)
-    assert 0 < model.solved - failed <= 3 * SPOT_CHECKS
+    assert 0 < model.solved - failed <= SPOT_CHECKS
     assert json.loads((tmp_path / "result.json").read_text())["calls"]["failed"] == 0
 
 

@@ -11,7 +11,7 @@ import threadpoolctl
 import app
 from app.parallel import launcher
 from app.runs.result import summarise_runs
-from tests.runs.models import PROBLEM, SPOT_CHECKS, Counted, answer, curved, problem_file
+from tests.runs.models import PROBLEM, Counted, answer, curved, problem_file
 
 
 def test_no_file_is_written_without_a_folder(tmp_path, monkeypatch):
@@ -99,7 +99,7 @@ def test_a_model_may_write_to_its_argument(tmp_path):
     first = Counted(value=destructive).estimate(seed=1, output=tmp_path)
     again = Counted(value=destructive)
     assert answer(again.estimate(output=tmp_path, resume=True)) == answer(first)
-    assert again.solved == SPOT_CHECKS
+    assert again.solved == 1
 
 
 def test_blas_has_one_thread_inside_an_estimate(monkeypatch):

@@ -29,7 +29,7 @@ def store(folder, *batches, rank=0):
 
 
 def served(folder, limit_state):
-    no_check = SpotCheck(0.0, kinds=(), responses=0)
+    no_check = SpotCheck(limit_state, 0.0, kinds=())
     return Replay(load_journal(folder), limit_state.jobs(), no_check, lambda *_: None).wrap(
         limit_state
     )

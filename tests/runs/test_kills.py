@@ -7,7 +7,7 @@ import signal
 import pytest
 
 from tests.runs.launches import launched, stored, wait_until
-from tests.runs.models import Counted, answer
+from tests.runs.models import SPOT_CHECKS, Counted, answer
 
 OPTIONS = {
     "icered": {"method": "icered", "seed": 3, "target_cv": 0.005},
@@ -60,7 +60,7 @@ def test_a_kill_loses_only_the_chunks_under_way(tmp_path, method, kills):
         assert lost * seconds_a_solve <= 3 * 0.25
     assert [answer(result) for result in finish(tmp_path, 4, options)] == [answer(whole)] * 4
     assert stored(tmp_path / "run") == total
-    assert len(solves(tmp_path)) - total <= kills * 3 * 0.25 / seconds_a_solve
+    assert len(solves(tmp_path)) - total <= kills * (3 * 0.25 / seconds_a_solve + SPOT_CHECKS)
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_a_signal_to_anyone_stops_all_and_loses_nothing(tmp_path, number, receiv
     assert json.loads((tmp_path / "run" / "result.json").read_text())["status"] == "interrupted"
     whole = Counted().estimate(**options)
     assert answer(finish(tmp_path, 1, options)[0]) == answer(whole)
-    assert len(solves(tmp_path)) == whole.calls.total
+    assert len(solves(tmp_path)) == whole.calls.total + 1  # The spot check.
 
 
 def test_all_ranks_get_one_fresh_seed_and_hear_of_idle_ranks(tmp_path):

@@ -41,7 +41,7 @@ def test_every_method_resumes_to_the_same_result(tmp_path, options, gradient):
     assert first.estimate(output=tmp_path, **options).status == "interrupted"
     second = Counted(**gradient)
     assert answer(second.estimate(output=tmp_path, resume=True)) == answer(whole)
-    assert 0 < first.solved + second.solved - whole.calls.total <= SPOT_CHECKS + 1
+    assert 0 < first.solved + second.solved - whole.calls.total <= SPOT_CHECKS
 
 
 def test_both_passes_after_failed_solves_resume(tmp_path):
@@ -54,7 +54,7 @@ def test_both_passes_after_failed_solves_resume(tmp_path):
     assert Counted(stop, value=holed).estimate(**options).status == "interrupted"
     second = Counted(value=holed)
     assert answer(second.estimate(**options)) == answer(whole)
-    assert whole.bounds and second.solved <= 0.3 * whole.calls.total + SPOT_CHECKS
+    assert whole.bounds and second.solved <= 0.3 * whole.calls.total + 2
 
 
 @pytest.mark.parametrize("method", ["icered", "subset", "mc", "line"])
@@ -65,7 +65,7 @@ def test_a_finished_run_is_tightened_without_repeating_a_solve(tmp_path, method,
     model.estimate(output=tmp_path, **tight | loose)
     result = model.estimate(output=tmp_path, resume=True, **tight)
     assert answer(result) == answer(Counted().estimate(**tight))
-    assert 0 <= model.solved - result.calls.total <= SPOT_CHECKS + 1
+    assert 0 <= model.solved - result.calls.total <= SPOT_CHECKS
     assert answer(model.estimate(output=tmp_path, resume=True)) == answer(result)
 
 
@@ -192,10 +192,6 @@ def test_a_signal_in_the_report_leaves_the_estimate(tmp_path, monkeypatch):
         stopped = Counted().estimate(output=tmp_path, seed=1, report=True)
     model = Counted()
     result = model.estimate(output=tmp_path, resume=True, report=True)
-    assert (stopped.status, result.status, model.solved) == (
-        "interrupted",
-        "converged",
-        SPOT_CHECKS,
-    )
+    assert (stopped.status, result.status, model.solved) == ("interrupted", "converged", 1)
     assert stopped.failure_probability == result.failure_probability
     assert (tmp_path / "report.html").exists()
