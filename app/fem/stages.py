@@ -206,7 +206,7 @@ class _Newton:
         self._solution, self._residual = self._jacobian.matrix.createVecs()
         self._owned = self._solution.local_size
         self._components = [dofs[dofs < self._owned] for dofs in self._equation.components]
-        self._steps = np.empty(0)
+        self._steps = self._first_rounding = np.empty(0)
         self._solvers = [self._create("basic", 25, chosen), self._create("bt", 50, {})]
 
     def solve(self, *, sturdy: bool) -> bool:
@@ -278,22 +278,25 @@ class _Newton:
         reasons = PETSc.SNES.ConvergedReason
         if not np.isfinite(residual):
             return reasons.DIVERGED_FUNCTION_DOMAIN
+        values = snes.getSolution().array_r
+        highest, negated_lowest = self._greatest(values), self._greatest(-values)
+        rounding = 4 * np.spacing(np.maximum(highest, negated_lowest))
         if count == 0:
-            self._steps = np.full(len(self._components), np.inf)
+            self._steps, self._first_rounding = np.full(len(rounding), np.inf), rounding
             return reasons.CONVERGED_FNORM_ABS if residual == 0 else reasons.CONVERGED_ITERATING
-        values, step = snes.getSolution().array_r, np.abs(snes.getSolutionUpdate().array_r)
-        extremes = [
-            [each[dofs].max(initial=-np.inf) for dofs in self._components]
-            for each in (step, values, -values)
-        ]
-        steps, highest, negated_lowest = greatest(self._comm, np.array(extremes))
+        steps = self._greatest(step := np.abs(snes.getSolutionUpdate().array_r))
         # Convergence is quadratic, so the last step may be larger than the error that remains.
         allowed = np.clip(100 * self.tolerance, 1e-8, 1e-3) * (highest + negated_lowest)
-        allowed += 4 * np.spacing(np.maximum(highest, negated_lowest))
+        allowed += np.maximum(rounding, self._first_rounding)
         open_, stalled, self._steps = steps > allowed, steps > self._steps / 2, steps
         if not open_.any() or (stalled[open_].all() and self._is_noise(step, values, open_)):
             return reasons.CONVERGED_SNORM_RELATIVE
         return reasons.CONVERGED_ITERATING
+
+    def _greatest(self, values: Array) -> Array:
+        """Of each component."""
+        found = [values[dofs].max(initial=-np.inf) for dofs in self._components]
+        return greatest(self._comm, np.array(found))
 
     def _is_noise(self, step: Array, values: Array, components: np.ndarray) -> bool:
         """Whether the step in these components is rounding, as in one whose true values are 0."""

@@ -1,9 +1,5 @@
 """Blocks of adjoints and tangents, against each other and against finite differences."""
 
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -11,7 +7,6 @@ from scipy import sparse
 
 from app.fem import adjoint
 from app.fem.model import Model
-from tests.conftest import ROOT
 from tests.fem import own
 from tests.fem.models import draw, elastic, first, thermal
 
@@ -68,10 +63,9 @@ def test_a_sample_that_makes_no_sense_has_no_linearisation():
     assert model.error_indicators(sample, model.median_values).sum() == pytest.approx(1)
 
 
-def test_two_ranks_give_the_derivatives_of_one():
-    launcher = Path(sys.executable).with_name("mpirun")
-    command = [launcher, "-n", "2", sys.executable, "-m", "mpi4py", "-m", __name__]
-    subprocess.run(command, cwd=ROOT, check=True, timeout=300)
+def test_two_ranks_give_the_derivatives_of_one(python):
+    done = python("-m", "mpi4py", "-m", __name__, ranks=2)
+    assert done.returncode == 0, done.stderr
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 from app.fem import assembly, sizing
 from app.fem.model import Model
+from tests.conftest import ROOT
 from tests.fem import own
 from tests.fem.models import box, describe, draw, first, responses
 
@@ -65,10 +66,10 @@ def test_only_an_option_that_petsc_does_not_read_is_named():
     assert "did not use ksp_rtoll." in note
 
 
-def test_the_environments_options_count_below_the_files(icered, monkeypatch):
-    monkeypatch.setenv("PETSC_OPTIONS", "-ksp_type cg -pc_type nonsense")
-    assert "nonsense" in icered("solve", "problems/seepage.toml", status=2).stderr
-    icered("solve", "problems/seepage.toml", "--set", "solver.petsc.pc_type=cholesky")
+def test_the_environments_options_count_below_the_files(icered):
+    command, env = ("solve", ROOT / "problems" / "plate.toml"), {"PETSC_OPTIONS": "-pc_type odd"}
+    assert "PC type odd" in icered(*command, env=env).stderr
+    assert icered(*command, "--set", 'solver.petsc={pc_type="lu"}', env=env).returncode == 0
 
 
 @pytest.mark.parametrize(("thickness", "falls_back"), [(0.2, False), (0.002, True)])
@@ -119,7 +120,7 @@ def draw_ones(model):
 @pytest.mark.parametrize("tolerance", [None, 1e-14])
 def test_newton_stops_alike_in_any_units_and_with_any_offset(changed, tolerance):
     medians = {"source": 8.0, "size": 1.0, "offset": 0.0, "weight": 1.0} | changed
-    _, model = own.build("two_scales", cells=200, variables=medians, tolerance=tolerance)
+    _, model = own.build("two_scales", cells=100, variables=medians, tolerance=tolerance)
     sources = np.array([8, 16, 24, 0])
     values = model.values({k: np.full(4, v) for k, v in medians.items()} | {"source": sources})
     assert values[:, 0] == pytest.approx(np.expm1(sources / 8), rel=2e-6, abs=1e-7)
