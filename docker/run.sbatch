@@ -38,13 +38,13 @@ for word; do
     previous=$word
 done
 
-result_stamp() { stat --format='%i %y' "$output/result.json" 2>/dev/null; }
-earlier_result=$(result_stamp)
+stored_solves() { find "$output" -type f -path '*/journal/*' -size +0 -printf '%s %p\n' 2>/dev/null | sort; }
+earlier_solves=$(stored_solves)
 
-# Open MPI's mpirun exits with 1 after a TERM, whatever its ranks did: the stored result tells.
-was_interrupted() {
-    [[ $(result_stamp) != "$earlier_result" ]] && "$python" -c 'import json, sys
-sys.exit(json.load(open(sys.argv[1])).get("status") != "interrupted")' "$output/result.json"
+# After a TERM, Open MPI's mpirun kills the ranks and exits with 1, as it does after an error. So
+# go on if this attempt stored solves: an error then comes again before any more, and ends the job.
+may_have_been_stopped() {
+    [[ $(stored_solves) != "$earlier_solves" && $("${launcher[0]}" --version 2>&1) == *"Open MPI"* ]]
 }
 
 requeue() {
@@ -85,7 +85,7 @@ if [[ $deadline ]] && ((status > 128)); then
     # Ranks that were still starting up die of the signal, and have lost nothing.
     [[ $status == [023] ]] || status=75
 fi
-if ((status == 75)) || { ((status != 0)) && was_interrupted; }; then
+if ((status == 75)) || { ((status == 1)) && may_have_been_stopped; }; then
     requeue
 fi
 exit "$status"
