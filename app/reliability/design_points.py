@@ -40,9 +40,9 @@ class Plane:
     Attributes:
         direction: The unit vector towards failure (alpha), shape (d,).
         index: The distance from the origin (beta); negative if the origin fails.
-        slope: The gradient's length. It is 0 where a search did not settle, and the plane only
-            marks the nearest failed point that it met.
-        corner: Whether the search ended where several tangent planes meet.
+        slope: The gradient's length; 0 at a failed point where g is flat.
+        corner: Whether the search ended where several tangent planes meet, or did not settle, as
+            at a jump of g. The plane then marks the nearest failed point that it met.
     """
 
     direction: Array
@@ -176,6 +176,7 @@ def _steps(start: _Visit, tolerance: float, limit: float) -> _Search:
     planes: list[Plane] = []
     failed: _Visit | None = None
     base = here = start
+    confirming = False
     longest, overshoot = np.inf, _OVERSHOOT * tolerance
     for step in range(_MOST_STEPS):
         if here.value <= 0 and (failed is None or here.radius < failed.radius):
@@ -189,8 +190,15 @@ def _steps(start: _Visit, tolerance: float, limit: float) -> _Search:
         gap = float(np.linalg.norm(target - base.point))
         if gap < tolerance and distance > overshoot / 2 and base.plane:
             cosine = max(float(base.plane.direction @ target) / distance, 0.0)
-            slope = base.plane.slope * cosine
-            return Plane(target / distance, distance - overshoot, slope, cosine < _SMOOTH_COSINE)
+            corner = cosine < _SMOOTH_COSINE and len(planes) > 1
+            if confirming or not corner:
+                slope = base.plane.slope * cosine
+                return Plane(target / distance, distance - overshoot, slope, corner)
+            # An old plane that cuts through a smooth surface looks like a corner. A true one
+            # comes back without it.
+            planes, confirming = planes[-1:], True
+            target = _nearest_beyond(planes, overshoot)
+            distance, gap = float(np.linalg.norm(target)), tolerance
         astray = step > 0 and failed is None and base.radius > limit - ROUGH
         if astray or min(gap, longest) < tolerance / 3:
             break
@@ -199,7 +207,8 @@ def _steps(start: _Visit, tolerance: float, limit: float) -> _Search:
         here = yield base.point + move * min(1.0, longest / max(np.linalg.norm(move), 1e-9))
     if failed is None or failed.radius < tolerance:
         return None
-    return Plane(failed.point / failed.radius, failed.radius, 0.0)
+    slope = failed.plane.slope if failed.plane else 0.0
+    return Plane(failed.point / failed.radius, failed.radius, slope, corner=True)
 
 
 def _leads_on(here: _Visit, base: _Visit, failed: _Visit | None) -> bool:

@@ -63,8 +63,8 @@ def approximate(run: Run, planes: Sequence[Plane], log_beyond: Array, estimator:
     if any(plane.corner for plane in planes):
         run.warn(
             "corner",
-            "A design point lies at a corner of the surface g = 0, where a smooth model is poor. "
-            "Use a sampling method.",
+            "A search ended at a corner or a jump of the surface g = 0, where a smooth model is "
+            "poor. Use a sampling method.",
         )
     log_probabilities = log_beyond + _log_own_shares(planes)
     result = Estimate(
