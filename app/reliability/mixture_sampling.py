@@ -62,7 +62,8 @@ def fit_and_sample(
         if modes.gained(included):
             modes, late = explore(run, modes), late + 1
         elif objection == "heavy-tails":
-            proposal = proposal.joined([_patch(run, proposal, heaviest.points[0])])
+            with run.stage("search"):
+                proposal = proposal.joined([_patch(run, proposal, heaviest.points[0])])
     for code in (objection, "late-mode" if late == _ATTEMPTS - 1 else None):
         if code:
             run.warn(code, _WARNINGS[code])

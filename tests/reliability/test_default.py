@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy.special import ndtr
+from scipy.special import chndtr, ndtr
 
 import app
+from app.reliability.methods import default
+from app.reliability.run import Run
 from app.reliability.weights import average
 from benchmarks.calibration import awkward, public
 from benchmarks.calibration.cases import case, least, rotated
@@ -84,3 +86,32 @@ def test_equal_terms_do_not_claim_to_be_exact():
     result = average(np.full(40, 1e-20))
     assert result.cv == pytest.approx(1 / 40, rel=0.02)
     assert result.interval(bias=0.1)[1] == pytest.approx(1.1 * result.interval()[1], abs=0)
+
+
+@pytest.mark.parametrize("name", ["rp107", "four_branch"])
+def test_without_lines_pf_comes_from_levels(name):
+    results = runs(CASES[name], 3, lines=False)
+    assert_right(CASES[name], results)
+    for result in results:
+        stages = {row["stage"] for row in result.levels}
+        assert result.estimator == "importance-sampling"
+        assert "fit" in stages and not stages & {"pilot", "lines"}
+
+
+@pytest.mark.parametrize("name", ["rp8", "rp77", "rp55"])
+def test_the_stages_account_for_every_call(name):
+    [result] = runs(CASES[name], 1)
+    assert sum(row["samples"] for row in result.levels) == result.calls.limit_state
+    assert sum(row["gradients"] for row in result.levels) == result.calls.gradient
+
+
+@pytest.mark.parametrize("stages", [default.black_box, default.by_levels])
+def test_a_starting_point_shows_a_mode_that_nothing_else_points_to(stages):
+    def g(a, *u):
+        distances = np.sqrt((u[0] - 3) ** 2 + np.square(u[1:]).sum(axis=0))
+        return np.where(distances < 1.5, distances - 1, 4.2 - a)
+
+    problem = case("", 5, ndtr(-4.2) + chndtr(1, 4, 9), g)
+    starts = np.array([[4.2, 0, 0, 0, 0], [0, 2.2, 0, 0, 0]])
+    estimate = stages(Run(problem.limit_state, seed=1), default.Settings(), starts)
+    assert estimate.probability == pytest.approx(problem.probability, rel=4 * estimate.cv)

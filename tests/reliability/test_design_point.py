@@ -5,13 +5,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import quad
+from scipy.optimize import LinearConstraint, minimize
 from scipy.special import chdtrc, ndtr
 from scipy.stats import chi2, multivariate_normal
 
 from app.reliability.curvatures import log_beyond_paraboloid
+from app.reliability.design_points import FINE, Plane, across, cell_entries, nearest_plane, search
 from app.reliability.limit_state import LimitState
 from app.reliability.roots import find_roots
 from app.reliability.run import Run
+from app.reliability.subspace import unit_rows
 from app.studies.paper.examples import Parabola
 from tests.reliability.models import APPROXIMATE, codes, errors_off, model, run
 
@@ -162,3 +165,45 @@ def test_the_roots_tolerance_does_not_keep_lines_from_a_low_target():
     exact = beyond_paraboloid(4, 0.01, 1)
     assert result.status == "converged"
     assert errors_off(result, exact) < 4
+
+
+@settings(derandomize=True, max_examples=30, deadline=None)
+@given(st.integers(0, 1000), st.integers(1, 4))
+def test_the_search_finds_the_nearest_point_of_a_parallel_system(seed, count):
+    rng = np.random.default_rng(seed)
+    directions = unit_rows(rng.random((count, 5)))
+    indices = rng.uniform(2, 3, count)
+    limit_state = LimitState(
+        5,
+        lambda u: (indices - u @ directions.T).max(axis=1),
+        lambda u: -directions[(indices - u @ directions.T).argmax(axis=1)],
+    )
+    beyond = LinearConstraint(directions, lb=indices)
+    exact = minimize(lambda u: u @ u, np.full(5, 3.0), constraints=beyond, tol=1e-12).x
+    [plane] = search(Run(limit_state, seed=0), np.zeros((1, 5)), tolerance=FINE)
+    assert plane.index == pytest.approx(np.linalg.norm(exact), abs=FINE)
+
+
+def test_a_corner_is_a_warning_and_a_saddle_between_two_smooth_modes_is_none():
+    assert "corner" in codes(run(model(2, lambda a, b: np.maximum(2 - a, 2.3 - b)), "form"))
+    assert "corner" not in codes(run(model(2, lambda a, b: 3 - a * b), "form"))
+
+
+@settings(derandomize=True, max_examples=20, deadline=None)
+@given(st.integers(0, 1000), st.integers(1, 6))
+def test_a_line_is_in_its_own_cell_from_its_entry_on(seed, count):
+    rng = np.random.default_rng(seed)
+    directions = unit_rows(rng.standard_normal((count, 3)))
+    planes = [Plane(direction, rng.uniform(1, 4), 1.0) for direction in directions]
+    owners = rng.integers(count, size=50)
+    base_points = across(rng.standard_normal((50, 3)), directions[owners])
+    distances = rng.uniform(-8, 8, 50)
+    cells = nearest_plane(planes, base_points + distances[:, None] * directions[owners])
+    assert np.array_equal(cells == owners, distances > cell_entries(planes, owners, base_points))
+
+
+def test_line_sampling_fits_its_first_lines_into_a_low_cap():
+    example = Parabola(50, 3.5, 0.1)
+    result = run(example.limit_state(), "line", max_calls=60)
+    assert result.status == "budget"
+    assert errors_off(result, example.reference) < 4

@@ -12,7 +12,9 @@ from app.reliability.errors import SettingError
 from app.reliability.estimation import lognormal_interval, run_method
 from app.reliability.limit_state import LimitState
 from app.reliability.methods import METHODS, choose_method
-from app.reliability.result import Result
+from app.reliability.result import Result, Solves
+from app.reliability.run import Run
+from app.reliability.stages import describe_stages
 from tests.reliability.models import model, run
 
 
@@ -127,3 +129,49 @@ def test_a_reply_of_the_wrong_shape_is_an_error():
         run_method(
             LimitState(2, lambda points: points[:, :, None]), choose_method({"method": "mc"})
         )
+
+
+def test_a_share_may_be_given_in_percent():
+    assert choose_method({"target_cv": "5 %"}).target_cv == 0.05
+
+
+@pytest.mark.parametrize(
+    ("method", "estimator", "words"),
+    [
+        ("icered", "lines", "explored for other failure modes"),
+        ("paper", "importance-sampling", "levels"),
+        ("ce", "importance-sampling", "level"),
+        ("ice", "importance-sampling", "level"),
+        ("subset", "subset-simulation", "levels"),
+        ("mc", "monte-carlo", "plain Monte Carlo"),
+        ("is", "importance-sampling", "searched for design points"),
+        ("line", "lines", "sampled lines"),
+        ("form", "form", "first-order"),
+        ("sorm", "sorm", "measured the curvatures"),
+    ],
+)
+def test_a_result_says_what_ran_and_what_gave_pf(method, estimator, words):
+    result = run(counted_plane(3, 2.5)[0], method, target_cv=0.2)
+    assert result.estimator == estimator
+    assert words in describe_stages(result)
+    fitted = any({"smoothing", "rank"} & set(row) for row in result.levels)
+    assert fitted == (method in ("paper", "ce", "ice"))
+
+
+def test_a_gradient_at_a_new_point_is_a_forward_solve_too():
+    state = Run(counted_plane(40, 3)[0], seed=0)
+    points = state.rng.standard_normal((7, 40))
+    state.values(points[:5])
+    state.gradients(points[3:])
+    assert state.solves == Solves(forward=7, adjoint=4, batches=2)
+
+
+@pytest.mark.parametrize("method", ["icered", "form", "mc", "paper"])
+@pytest.mark.parametrize("index", [-2, 1])
+def test_a_g_that_fails_at_the_median_gets_a_word(method, index):
+    result = run(counted_plane(2, index)[0], method)
+    assert any("check the sign of g" in note for note in result.notes) == (index < 0)
+
+
+def test_a_target_cv_in_percent_gets_a_word():
+    assert "If you meant 5%, give 0.05" in run(counted_plane(2, 1)[0], "mc", target_cv=5).notes[-1]

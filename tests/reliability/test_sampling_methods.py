@@ -10,8 +10,9 @@ from scipy.special import ndtr
 from scipy.stats import binomtest
 
 from app.reliability.errors import Interrupted, SettingError
+from app.reliability.evidence import Draws
 from app.reliability.limit_state import LimitState
-from app.reliability.methods import METHODS
+from app.reliability.methods import METHODS, choose_method
 from app.reliability.sampling import binomial_estimate
 from app.studies.paper.examples import Parabola
 from tests.reliability.models import ALL, SAMPLING, codes, errors_off, mean_and_error, model, run
@@ -123,3 +124,36 @@ def test_monte_carlo_without_a_failure_gives_an_upper_bound():
     result = run(Parabola(2, 6).limit_state(), "mc", max_calls=2500)
     assert (result.status, result.failure_probability, result.cv) == ("no-failure", 0, None)
     assert result.interval == pytest.approx((0, 1 - 0.025 ** (1 / 2500)))
+
+
+@pytest.mark.parametrize(
+    ("method", "calls", "probability", "cv"),
+    [
+        ("mc", 30000, 0.0035, 0.09741907509),
+        ("subset", 14200, 0.00337262, 0.08863713842),
+        ("ce", 3600, 0.003160382211, 0.05676208707),
+        ("ice", 4600, 0.003098138813, 0.03019280629),
+        ("paper", 1150, 0.003234794927, 0.0610729242),
+    ],
+)
+def test_the_first_revision_gives_the_numbers_of_the_first_release(method, calls, probability, cv):
+    """If this must change, so must the method's revision: stored runs would no longer replay."""
+    result = run(Parabola(5, 2.5, 1.0).limit_state(), method, seed=7, target_cv=0.1)
+    assert choose_method(result.settings).revision == 1
+    assert result.calls.total == calls
+    assert (result.failure_probability, result.cv) == pytest.approx((probability, cv), rel=1e-7)
+
+
+@pytest.mark.parametrize("method", [*SAMPLING, "icered"])
+def test_the_evidence_carries_the_responses_of_its_own_points(method):
+    def value(points):
+        return np.column_stack([BENT.limit_state().value(points), points[:, 0]])
+
+    result = run(replace(BENT.limit_state(), value=value, responses=1), method, target_cv=0.2)
+    assert result.evidence.parts
+    for part in result.evidence.parts:
+        if isinstance(part, Draws):
+            assert np.array_equal(part.responses[:, 0], part.points[:, 0])
+        else:
+            at_roots = part.base_points[:, 0] + part.roots * part.direction[0]
+            assert part.responses[:, 0] == pytest.approx(at_roots, abs=0.01)

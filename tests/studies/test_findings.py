@@ -5,6 +5,9 @@ import pytest
 from scipy import integrate, stats
 
 import app
+from app.reliability.evidence import Draws, Estimate
+from app.studies.failures import collect_failures, conditional_mean
+from app.studies.threshold import threshold_curve
 from app.support.bundled import bundled_problems
 
 METHODS = [
@@ -168,3 +171,51 @@ def test_the_plate_against_finite_differences():
         slope = (higher.failure_probability - lower.failure_probability) / (2 * step)
         error = np.hypot(row["standard_error"], higher.cv * slope)
         assert row["derivative"] == pytest.approx(slope, abs=3 * error), key
+
+
+TWO_NORMALS = "\n".join(f'{x} = {{distribution = "normal", mean = 0, std = 1}}' for x in "ab")
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"lines": False}, {"method": "is"}, {"method": "line"}], ids=str
+)
+@pytest.mark.parametrize(
+    ("g", "threshold"),
+    [
+        (
+            "min(3.5 - a, 3.58 - 0.9*a - sqrt(0.19)*b)",
+            lambda b: np.minimum(3.5, (3.58 - 0.19**0.5 * b) / 0.9),
+        ),
+        ("3.5 - a - 0.3*abs(b)", lambda b: 3.5 - 0.3 * np.abs(b)),
+        ("3.5 - a - 0.1*b**2", lambda b: 3.5 - 0.1 * b**2),
+    ],
+    ids=["merged", "ridge", "curved"],
+)
+def test_an_input_that_the_nearest_design_point_hides_is_important(estimate, g, threshold, options):
+    b = np.linspace(-9, 9, 3601)
+    t, density = threshold(b), stats.norm.pdf(b)
+    growth_a, growth_b = (
+        density @ (t * stats.norm.pdf(t)),
+        density @ ((b**2 - 1) * stats.norm.sf(t)),
+    )
+    result = estimate(TWO_NORMALS, g, target_cv=0.03, **options)
+    assert result.importance["b"] == pytest.approx(growth_b / (growth_a + growth_b), rel=0.35)
+
+
+def test_samples_that_share_a_group_count_as_one():
+    rng = np.random.default_rng(0)
+    points = 3 + rng.standard_normal((400, 1))
+    values, log_weights = 3 - points[:, 0], 4.5 - 3 * points[:, 0] - np.log(400)
+
+    def errors(copies):
+        rows = np.repeat(np.arange(400), copies)
+        kept = np.flatnonzero(values[rows] <= 0)
+        draws = Draws(
+            values[rows], log_weights[rows] - np.log(copies), rows, kept, points[rows][kept]
+        )
+        failures = collect_failures([draws])
+        _, error = conditional_mean(failures, lambda each: each.totals(each.points[:, 0]))
+        curve = threshold_curve(Estimate(stats.norm.sf(3), 0.0, parts=(draws,)))
+        return error, curve["cv"][curve["thresholds"].index(0.0)]
+
+    assert errors(25) == pytest.approx(errors(1))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from app.reliability.design_points import ROUGH
+from app.reliability.errors import BudgetExhausted
 from app.reliability.evidence import Estimate
 from app.reliability.lines import FEWEST_LINES, LineSample, LineSampler, Paraboloid, misplaced
 from app.reliability.run import Run
@@ -16,8 +17,8 @@ from app.reliability.weights import average
 _MONTE_CARLO_BATCH = 1000
 #: If this many lines meet no failure, the direction is of no use.
 _MOST_EMPTY_LINES = 2000
-#: What a line and its check may cost. A first batch is cut to fit the cap on calls.
-_CALLS_A_LINE = 4
+#: What a line usually costs at most. A first batch is cut to fit the cap on calls.
+_CALLS_A_LINE = 3
 #: Who chooses lines takes g for nearly flat, so the line that was not met is off by half the mean.
 _UNSEEN = 0.5
 #: Lines run along a design point's direction, whose error adds to their scatter.
@@ -40,8 +41,11 @@ def estimate(run: Run, settings: Settings) -> Estimate:
     sampler = LineSampler([Paraboloid.flat(plane) for plane in found.planes], unseen=_UNSEEN)
     least = settings.samples * len(found.planes)
     with run.stage("lines"):
-        first = sampler.draw(run, min(least, max(run.remaining // _CALLS_A_LINE, FEWEST_LINES)))
-        for lines, batch in sampler.batches(run, first, least):
+        if (affordable := run.remaining // _CALLS_A_LINE) < least:
+            if affordable >= FEWEST_LINES:
+                run.offer(sampler.estimate(sampler.draw(run, affordable)))
+            raise BudgetExhausted
+        for lines, batch in sampler.batches(run, sampler.draw(run, least), least):
             if len(lines) >= _MOST_EMPTY_LINES and not lines.terms.any():
                 return Estimate(None, status="stalled")
             _check(run, sampler, batch)
