@@ -23,10 +23,8 @@ _PILOT_LINES, _MOST_PILOT_LINES = 8, 48
 #: The lines of an estimate, with which one that is never met is rarer than 7%; and of the first
 #: batch, which is checked before more are spent.
 _LEAST_LINES, _FIRST_LINES = 40, 24
-#: Beyond this cv of one line, or this multiple of their mean, importance sampling is as cheap.
-_MOST_SCATTER, _LARGEST_TERM = 0.9, 7.0
-#: Above this cv of one line, the pilot only serves to fit, since keeping it by its looks is a bias.
-_KEPT_SCATTER = 0.3
+#: Beyond this cv of one line, importance sampling is as cheap, and safer.
+_MOST_SCATTER = 0.9
 #: A mode that holds less than this share of its plane's probability may hide another beside it.
 _NARROW = 0.75
 #: The points of the inner paraboloid, in opposite pairs, and the deviations of their base points.
@@ -55,11 +53,10 @@ def try_lines(run: Run, modes: Modes) -> tuple[Estimate | None, Modes]:
         if len(unexpected := _inner_failures(run, sampler)):
             return None, follow(run, modes, unexpected)
         bent = any(len(each.axes) for each in sampler.paraboloids)
-        kept = not bent and _scatter(pilot) <= _KEPT_SCATTER
-        first = pilot if kept else sampler.draw(run, _FIRST_LINES)
+        first = sampler.draw(run, _FIRST_LINES) if bent else pilot
         sampler = replace(sampler, heads=join_neighbours(run, planes))
         for lines, batch in sampler.batches(run, first, max(_LEAST_LINES, 2 * len(planes))):
-            if not _are_even(lines) or average(lines.terms).contradicts(modes.sampled):
+            if _scatter(lines) > _MOST_SCATTER or average(lines.terms).contradicts(modes.sampled):
                 return None, modes
             if len(unexpected := misplaced(run, planes, batch)):
                 return None, follow(run, modes, unexpected)
@@ -114,9 +111,3 @@ def _inner_failures(run: Run, sampler: LineSampler) -> Samples:
 
 def _scatter(lines: LineSample) -> float:
     return float(np.std(lines.terms / lines.terms.mean())) if lines.terms.any() else np.inf
-
-
-def _are_even(lines: LineSample) -> bool:
-    """Whether the lines agree well enough to be both cheap and safe."""
-    terms = lines.terms
-    return _scatter(lines) < _MOST_SCATTER and bool(terms.max() < _LARGEST_TERM * terms.mean())

@@ -11,7 +11,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import ndtri
 
-from app.reliability.evidence import KEPT_COORDINATES, Samples
+from app.reliability.evidence import KEPT_COORDINATES, Samples, kept_points
 from app.reliability.levels import State, run_levels
 from app.reliability.limit_state import Array
 from app.reliability.proposals import Gaussian, Mixture, allot, evened
@@ -26,17 +26,16 @@ from app.reliability.subspace import (
     span,
     unit_rows,
 )
-from app.reliability.weights import Average, average, effective_size, log_mean
+from app.reliability.weights import Average, average, effective_size
 
-#: The shares of the fitted Gaussians, of their widened twins, and of each of the two around the
-#: origin. The last two kinds bound the weights where the fit is wrong, at a third of the samples.
-_FITTED, _TWINS, _WIDE = 0.68, 0.24, 0.04
+#: The shares of the fitted Gaussians, of their widened twins, and of a wide one around the origin.
+#: The last two bound the weights where the fit is wrong, at a third of the samples.
+_FITTED, _TWINS, _WIDE = 0.68, 0.24, 0.08
 #: How many levels' samples are fitted together. Older ones lie too far off to carry weight.
 _POOLED = 4
-#: The exact indicator takes over at this many effective failed samples, or this share of a level.
+#: The levels end with this many effective failed samples. The exact indicator takes over then, or
+#: as soon as they are this share of a level.
 _ENOUGH, _ENOUGH_SHARE = 40, 0.15
-#: The levels end once they have spent this share of what the final samples are likely to.
-_FITTING_SHARE = 0.2
 #: Where this share of the prior's samples fail, no proposal does much better.
 COMMON = 0.3
 #: A level makes progress if it lowers the smoothing by this factor. So many may fail to, in a row.
@@ -68,7 +67,7 @@ class Component:
 
 @dataclass(frozen=True)
 class DefensiveMixture:
-    """Components, and the reliability index that sets the width of the defensive Gaussians.
+    """Components, and the reliability index that sets the width of the wide Gaussian.
 
     With an index of None there is no defence.
     """
@@ -88,19 +87,18 @@ class DefensiveMixture:
 
     @cached_property
     def mixture(self) -> Mixture:
-        """The fitted Gaussians, then their twins in the same order, then the wide ones."""
+        """The fitted Gaussians, then their twins in the same order, then the wide one."""
         fitted = [component.gaussian for component in self.components]
         shares = evened(np.array([component.share for component in self.components]))
         if self.index is None:
             return Mixture(tuple(fitted), shares)
-        rank, dimension = self.axes.shape
-        wide = (
-            Gaussian(self.axes, np.zeros(rank), np.full(rank, _reaching(self.index, rank))),
-            Gaussian.prior(dimension, _reaching(self.index, dimension)),
-        )
+        # A typical draw of it is as far out as the prior is with probability pf.
+        dimension = self.components[0].normals.shape[1]
+        ratio = max(self.index, 1.0) / math.sqrt(dimension)
+        wide = Gaussian.prior(dimension, 1 + ratio / math.sqrt(2))
         return Mixture(
-            (*fitted, *(gaussian.widened() for gaussian in fitted), *wide),
-            np.concatenate([_FITTED * shares, _TWINS * shares, [_WIDE, _WIDE]]),
+            (*fitted, *(gaussian.widened() for gaussian in fitted), wide),
+            np.concatenate([_FITTED * shares, _TWINS * shares, [_WIDE]]),
         )
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
@@ -132,25 +130,23 @@ class MixtureState(State[DefensiveMixture]):
         smoothing: s; 0 for the exact indicator.
         pool: The last few levels, each with what it was drawn from.
         rough: pf from those; None if none of their samples failed.
-        exact_samples: How many were fitted with the exact indicator.
         idle: How many levels in a row have made no progress.
     """
 
     smoothing: float = math.inf
     pool: tuple[tuple[Samples, DefensiveMixture], ...] = ()
     rough: Average | None = None
-    exact_samples: int = 0
     idle: int = 0
 
 
 def fit_mixture(run: Run, proposal: DefensiveMixture, samples: int) -> MixtureState:
     """Run levels of at least `samples` from `proposal`, until it fits the failure domain."""
-    count = _affordable(run, samples * math.sqrt(len(proposal.components)), samples)
-    first = MixtureState(proposal=proposal, samples=count)
-    return run_levels(run, first, partial(_step, run, samples)).state
+    grown = min(samples * math.sqrt(len(proposal.components)), 2 * kept_points(run.dimension))
+    first = MixtureState(proposal=proposal, samples=max(samples, int(grown)))
+    return run_levels(run, first, partial(_step, run)).state
 
 
-def _step(run: Run, least: int, state: MixtureState, level: Samples) -> MixtureState:
+def _step(run: Run, state: MixtureState, level: Samples) -> MixtureState:
     pool = (*state.pool[1 - _POOLED :], (level, state.proposal))
     pool = pool if level.points.size < KEPT_COORDINATES / 2 else pool[-1:]
     points, values, log_ratios = _pooled(pool)
@@ -177,30 +173,13 @@ def _step(run: Run, least: int, state: MixtureState, level: Samples) -> MixtureS
         components=len(proposal.components),
     )
 
-    if smoothing:
-        idle = state.idle + 1 if state.rough and smoothing >= _PROGRESS * state.smoothing else 0
-        count = _affordable(run, 1.5 * len(level), least) if idle else len(level)
-        state = replace(state, idle=idle, end="stalled" if idle > _MOST_IDLE else None)
-    else:
-        spent = state.exact_samples + len(level)
-        due = _FITTING_SHARE * _samples_needed(proposal, points, log_weights)
-        count = _affordable(run, np.clip(due / 2, len(level), 2 * len(level)), least)
-        close = effective_size(log_weights) > _ENOUGH and spent > due
-        state = replace(state, exact_samples=spent, end="close" if close else None)
-    return replace(state, proposal=proposal, samples=count, smoothing=smoothing)
-
-
-def _affordable(run: Run, count: float, least: int) -> int:
-    """The size of a level: at most 16 times the least, and within memory."""
-    return int(max(least, min(count, 16 * least, 2 * KEPT_COORDINATES // run.dimension)))
-
-
-def _samples_needed(proposal: DefensiveMixture, points: Array, log_weights: Array) -> float:
-    """About how many draws of the proposal would give a cv of 5%, by the samples it was fit to."""
-    second = log_mean(log_weights + proposal.log_ratios(points)) - 2 * log_mean(log_weights)
-    rank = max(len(component.gaussian.axes) for component in proposal.components)
-    overfit = 2 * rank / effective_size(log_weights)
-    return math.expm1(min(second + overfit, math.log(100))) / 0.05**2
+    progress = smoothing < _PROGRESS * state.smoothing or not state.rough
+    state = replace(
+        state, proposal=proposal, smoothing=smoothing, idle=0 if progress else state.idle + 1
+    )
+    if effective_size(failed) > _ENOUGH:
+        return replace(state, end="close")
+    return replace(state, end="stalled") if state.idle > _MOST_IDLE else state
 
 
 def _pooled(pool: tuple[tuple[Samples, DefensiveMixture], ...]) -> tuple[Array, Array, Array]:
@@ -211,14 +190,6 @@ def _pooled(pool: tuple[tuple[Samples, DefensiveMixture], ...]) -> tuple[Array, 
     ]
     values = np.concatenate([level.values for level, _ in pool])
     return points, values, -np.logaddexp.reduce(terms, axis=0)
-
-
-def _reaching(index: float, dimension: int) -> float:
-    """The scale at which a typical draw is as far out as the prior is with probability pf."""
-    if not dimension:
-        return 1.0
-    ratio = max(index, 1.0) / math.sqrt(dimension)
-    return math.sqrt(1 + math.sqrt(2) * ratio + ratio**2 / 2)
 
 
 def _refit(

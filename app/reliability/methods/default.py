@@ -61,9 +61,9 @@ def black_box(
     samples = settings.samples or _LEVEL_SAMPLES
     prior, levels = DefensiveMixture.prior(run.dimension), None
 
-    # 1. Search for design points. Where they cannot stand in for them, run levels from the prior.
-    modes, suffice = _first_search(run, first or _sample_prior(run, settings), starts)
-    if not suffice:
+    # 1. Search for design points. If failure is not rare, run levels from the prior.
+    modes, rare = _first_search(run, first or _sample_prior(run, settings), starts)
+    if not rare:
         levels = fit_mixture(run, prior, samples)
         if levels.proposal is prior:  # Failure is common.
             return sample(run, modes, prior, None)[0]
@@ -110,8 +110,7 @@ def _sample_prior(run: Run, settings: Settings) -> Samples:
 def _first_search(run: Run, first: Samples, starts: Array | None) -> tuple[Modes, bool]:
     """Search from the origin, and from the lowest of the prior's `first` samples.
 
-    Also returns whether the design points suffice. They do not where failure is common, or where g
-    falls in more directions than the searches could follow.
+    Also returns whether failure is rare, so that design points can stand in for the first levels.
     """
     if first.values[0] <= 0:
         return Modes(searchable=False), False
@@ -123,5 +122,4 @@ def _first_search(run: Run, first: Samples, starts: Array | None) -> tuple[Modes
                 modes = search_from(run, modes, run.evaluate(starts))
         modes = follow(run, modes, first, _FIRST_STARTS)
         row["design_points"] = len(modes.planes())
-    scattered = len(modes.found) > _FIRST_STARTS + 1 and modes.shortfalls(first).max() > 1
-    return modes, not scattered and bool(np.mean(first.values <= 0) < COMMON)
+    return modes, bool(np.mean(first.values <= 0) < COMMON)
