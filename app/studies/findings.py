@@ -41,6 +41,11 @@ def add_findings(result: Result, built: "BuiltProblem | None") -> Result:
     result = replace(result, modes=[_describe(mode, built) for mode in estimate.modes])
     if built is None:
         return replace(result, threshold_curve=threshold_curve(estimate))
+    if estimate.modes:
+        from app.problem.advice import tail_notes
+
+        tails = tail_notes(built.inputs, estimate.modes[0].point)
+        result = replace(result, notes=[*result.notes, *tails])
     if not failures or effective_size(failures) < FEWEST_EFFECTIVE:
         note = "Too few independent samples failed to give sensitivities. Lower --target-cv."
         return replace(result, notes=[*result.notes, note])

@@ -63,7 +63,6 @@ def _pooled(outcomes: Outcomes) -> dict[str, str]:
 
 def _rows(pool: Executor, group: str, seeds: range) -> Iterator[Row]:
     if group == "openturns":
-        yield Row(BESIDE, {"Method": "icered"} | _pooled(_measure(pool, "benchmark", seeds)))
         for peer in peers.METHODS:
             outcomes = _measure(pool, "benchmark", seeds, peer)
             yield Row(BESIDE, {"Method": f"OpenTURNS: {peer}"} | _pooled(outcomes))
@@ -73,10 +72,25 @@ def _rows(pool: Executor, group: str, seeds: range) -> Iterator[Row]:
         cells = {"Problems": FURTHER[group], "Number": str(len(outcomes))}
         yield Row("Further problems", cells | _pooled(outcomes))
         return
+    if group == "benchmark":
+        yield Row(BESIDE, {"Method": "icered"} | _pooled(outcomes))
     table = "Models" if group == "models" else "The benchmark, problem by problem"
     for name, runs in outcomes.items():
         modes = {"Fewest modes": str(min(run.modes for run in runs))} if group == "models" else {}
         yield Row(table, {"Problem": name} | trust(runs) | accuracy(runs) | modes)
+
+
+def _with_the_pages_other_rows(rows: list[Row]) -> list[Row]:
+    """The page's tables with these rows in place of their old selves, so that groups run alone."""
+    merged: dict[tuple[str, str], Row] = {}
+    for section in PAGE.read_text().split("\n### ")[1:]:
+        table = section.partition("\n")[0]
+        lines = [line.strip("| ").split(" | ") for line in section.split("\n") if line[:1] == "|"]
+        for cells in lines[2:]:
+            merged[table, cells[0]] = Row(table, dict(zip(lines[0], cells, strict=True)))
+    return list(
+        (merged | {(row.table, next(iter(row.cells.values()))): row for row in rows}).values()
+    )
 
 
 def main() -> None:
@@ -91,7 +105,7 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=1, help="(1)")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes (one a core)")
     parser.add_argument("--output", type=Path, default=Path("results/calibration.md"))
-    parser.add_argument("--docs", action="store_true", help=f"put the tables into {PAGE.name}")
+    parser.add_argument("--docs", action="store_true", help=f"put the rows into {PAGE.name}")
     arguments = parser.parse_args()
     if unknown := set(arguments.groups) - set(GROUPS):
         parser.error(f"there is no group {min(unknown)}. Choose from {', '.join(GROUPS)}")
@@ -104,8 +118,8 @@ def main() -> None:
                 rows.append(row)
                 print(" | ".join(row.cells.values()), flush=True)
                 arguments.output.write_text(markdown(rows))
-    if arguments.docs:
-        put_into(PAGE, rows)
+            if arguments.docs:
+                put_into(PAGE, _with_the_pages_other_rows(rows))
     print(f"The tables are in {arguments.output}.")
 
 
