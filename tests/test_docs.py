@@ -36,9 +36,9 @@ def test_the_python_reference_names_the_whole_api_and_its_example_runs(icered, p
     text = (ROOT / "docs/python.md").read_text()
     assert [name for name in app.__all__ if f"`{name}" not in text] == []
     assert icered("init", "plate").returncode == 0
-    done = python("-c", *blocks("python.md", "python"))
+    done = python("-c", "\n".join(blocks("python.md", "python")))
     assert done.returncode == 0, done.stderr
-    assert float(done.stdout.split()[0]) == pytest.approx(2.326e-4, rel=0.01)
+    assert float(done.stdout.split()[-1]) == pytest.approx(2.326e-4, rel=0.01)
 
 
 def test_the_tutorial(icered, tmp_path):

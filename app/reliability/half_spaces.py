@@ -14,7 +14,7 @@ from scipy.special import log_ndtr, ndtr, softmax
 
 from app.reliability.evidence import Indices
 from app.reliability.limit_state import Array
-from app.reliability.margins import Tangents, linearise, solve_variants, structure_of
+from app.reliability.margins import Tangents, ascending, linearise, solve_variants, structure_of
 from app.reliability.run import Run, pieces
 
 #: A tangent taken this near its design point errs by about 0.02 in the index, at usual curvatures.
@@ -135,7 +135,7 @@ def with_flanks(run: Run, known: HalfSpaces) -> HalfSpaces:
     The side is that of the input which the margins share most, as links share their load.
     """
     weights = softmax(log_ndtr(-known.indices))
-    shared = np.argmax(np.abs(weights @ known.directions).round(6))
+    shared = _first_highest(np.abs(weights @ known.directions))
     across = -known.directions * known.directions[:, [shared]]
     across[:, shared] += 1
     flanks = known[:0]
@@ -175,14 +175,27 @@ def _pointwise_fields(run: Run) -> list[range]:
     return [field for field in structure.fields if field.start in structure.free]
 
 
+def _reads(run: Run, directions: Array) -> NDArray[np.bool_]:
+    """Which coordinates each margin depends on, (r, d). Of a field, it reads all or none."""
+    reads = directions != 0
+    for field in structure_of(run).fields:
+        reads[:, field] = reads[:, field].any(axis=1, keepdims=True)
+    return reads
+
+
 def _offsets(run: Run, directions: Array, targets: Array, point: Array) -> Array:
     """From `point` to each of `targets` (r, d), in the inputs that its margin reads; shape (r,)."""
-    gaps = np.where(directions != 0, targets - point, 0)
+    gaps = np.where(_reads(run, directions), targets - point, 0)
     squares = np.zeros(len(gaps))
     for field in _pointwise_fields(run):
         squares += np.einsum("rk,rk->r", _unit(directions[:, field]), gaps[:, field]) ** 2
         gaps[:, field] = 0
     return np.sqrt(squares + np.einsum("rd,rd->r", gaps, gaps))
+
+
+def _first_highest(values: Array) -> int:
+    """As `np.argmax`, but the same for all that differ by a solver's noise, as in a mirrored part."""
+    return int(ascending(-values / max(np.abs(values).max(), 1e-300))[0])
 
 
 def _unit(rows: Array) -> Array:
@@ -223,7 +236,7 @@ def _shared_points(
     margin has a bump of its own in a solved field, one group is left, at their mean.
     """
     targets = spaces.targets
-    shared = spaces.directions != 0
+    shared = _reads(run, spaces.directions)
     for field in _pointwise_fields(run):
         shared[:, field] = False
     attempts = (_groups(targets, shared, weights, radius) for radius in _GROUP_RADII)
@@ -246,7 +259,7 @@ def _groups(
     while weights[left].sum() > _NEGLIGIBLE * weights.sum():
         if len(groups) == _MOST_POINTS:
             return None
-        first = np.argmax(np.where(left, weights.round(9), -1))
+        first = _first_highest(np.where(left, weights, -1))
         gaps = np.where(shared & shared[first], targets - targets[first], 0)
         groups.append(np.flatnonzero(left & (np.linalg.norm(gaps, axis=1) <= radius)))
         left[groups[-1]] = False
@@ -256,7 +269,7 @@ def _groups(
 def _common_point(run: Run, group: HalfSpaces, weights: Array) -> Array:
     """In each coordinate, the mean over the margins that read it; a pointwise field suits all."""
     targets = group.targets
-    readers = (group.directions != 0) * (weights[:, None] + 1e-300)
+    readers = _reads(run, group.directions) * (weights[:, None] + 1e-300)
     point = np.sum(readers * targets, axis=0) / np.maximum(readers.sum(axis=0), 1e-300)
     for field in _pointwise_fields(run):
         rows = _unit(group.directions[:, field])
@@ -288,7 +301,7 @@ def _surprises(run: Run, known: HalfSpaces) -> Array:
         return index * run.rng.uniform(*_SCALES, (*shape[:-1], 1)) * run.rng.standard_normal(shape)
 
     count = min(_SOLVED_SAMPLES, _SAMPLES_A_VARIABLE * int(variables[solved].sum()))
-    likeliest = known.points[np.argmin(known.indices.round(6))]
+    likeliest = known.points[_first_highest(-known.indices)]
     together = _common_point(run, known, softmax(log_ndtr(-known.indices)))
     mirrored = _MIRROR * np.unique([likeliest, together], axis=0)
     points = np.vstack([mirrored, inflated(count, run.dimension) * variables])
@@ -300,6 +313,7 @@ def _surprises(run: Run, known: HalfSpaces) -> Array:
     changes = inflated(len(points), variants, len(free)) * variables[free]
     changes[:, 0] = points[:, free]
     values = solve_variants(run, points, changes).values
+    run.with_stand_ins(values, int(np.isnan(values).all(axis=1).sum()))
     rows, columns = np.nonzero(values <= 0)
     failed = points[rows]
     failed[:, free] = changes[rows, columns]

@@ -17,8 +17,9 @@ from app.reliability.limit_state import Array
 #: The variance that a stretch adds for each unit of a squared direction cosine. It keeps the
 #: weights' variance finite up to a curvature of 0.8 over the index.
 _STRETCH = 3.0
-#: The steps of a Kronecker sequence in four dimensions: powers of the root of x**5 = x + 1.
-_LATTICE = 1.1673039782614187 ** -np.arange(1.0, 5.0)
+#: The steps of a Kronecker sequence. No simple fraction is near any of them, so that even a few
+#: dozen of its points are even in each dimension; the golden ratio, which is best, picks the part.
+_LATTICE = np.array([(np.sqrt(5) - 1) / 2, np.sqrt(2), np.sqrt(3), np.sqrt(13) / 2 + 0.5]) % 1
 
 
 class Layer(NamedTuple):

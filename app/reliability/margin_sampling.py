@@ -23,7 +23,7 @@ from app.reliability.half_spaces import (
 )
 from app.reliability.limit_state import Array
 from app.reliability.margin_proposals import Layer, Proposal, Shapes
-from app.reliability.margins import solve_variants, structure_of, thin
+from app.reliability.margins import ascending, solve_variants, structure_of, thin
 from app.reliability.run import Run, pieces
 from app.reliability.weights import Average, average
 
@@ -124,8 +124,7 @@ class _Model:
     @property
     def starts(self) -> Array:
         """The design points that matter most, no two of them alike."""
-        order = np.argsort(-self.log_probabilities.round(6), kind="stable")
-        points = self.spaces.points[order]
+        points = self.spaces.points[ascending(-self.log_probabilities)]
         return points[thin(points, SAME_MODE, _MOST_STARTS)]
 
     def shift_for(self, probability: float) -> float:
@@ -325,7 +324,7 @@ def _estimate(
                 point=(spaces.indices[j] + shift) * spaces.directions[j],
                 margin=int(spaces.margins[j]),
             )
-            for j in np.argsort(-modelled.round(9), kind="stable")
+            for j in ascending(-model.log_probabilities)
         ),
         margin_shares={int(j): float(s) for j, s in zip(margins, shares, strict=True) if j >= 0},
         estimator="importance-sampling",

@@ -104,7 +104,7 @@ def _screen(near: Linearisation, point: Array) -> Indices:
     with np.errstate(all="ignore"):
         lengths = np.linalg.norm(slopes[1:], axis=0)
         indices = np.nan_to_num((near.values - slopes[0]) / lengths, nan=np.inf, posinf=np.inf)
-    order = np.argsort(indices.round(6), kind="stable")
+    order = ascending(indices)
     nearest = indices[order[0]]
     furthest = max(_FURTHEST_RATIO * nearest, nearest + _FURTHEST_GAP)
     order = order[(indices[order] <= furthest) & (lengths[order] > 0)]
@@ -116,6 +116,11 @@ def _screen(near: Linearisation, point: Array) -> Indices:
         if len(kept) <= most:
             return np.sort(order[kept])
     return np.empty(0, dtype=np.intp)
+
+
+def ascending(values: Array) -> Indices:
+    """The order of values of about unit size. Those that only a solver's noise parts keep theirs."""
+    return np.argsort(values.round(3), kind="stable")
 
 
 def thin(points: Array, radius: float, most: int) -> Indices:
@@ -151,6 +156,7 @@ def linearise(run: Run, points: Array, wanted: list[Indices] | None = None) -> l
     work = Solves(cost.limit_state, cost.gradient)
     reply = run.ask("linearise", np.hstack([points, asked]), cost, work)
     run.solves += Solves(right_hand_sides=int(np.nansum(reply[:, 0])))
+    run.with_stand_ins(np.empty(0), int(np.isnan(reply[:, 0]).sum()))
     found = []
     for table in reply[:, _HEAD:].reshape(count, -1, 2 + run.dimension):
         table = table[np.isfinite(table).all(axis=1) & table[:, 2:].any(axis=1)]
