@@ -1,6 +1,7 @@
 """Nodes and weighted points of the whole mesh, from which supports and responses are made."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -46,8 +47,8 @@ class Nodes:
     points: Array
 
     def of_entities(self, dimension: int, rows: Indices) -> Indices:
-        """The nodes on entities and on their edges: a row for each cell that an entity is in."""
-        cells, numbers, _ = adjacent(self.mesh, dimension, rows)
+        """The nodes on each of these entities and on its edges, shape (e, k)."""
+        cells, numbers = first_cells(self.mesh, dimension, rows)
         spans = reference.node_parts(self.mesh.cell_type)[: self.of_cells.shape[1]]
         closures = [
             [node for node, span in enumerate(spans) if set(span) <= set(part)]
@@ -93,6 +94,13 @@ def adjacent(mesh: MeshData, dimension: int, rows: Indices) -> tuple[Indices, In
     return cells, numbers, found[cells, numbers]
 
 
+def first_cells(mesh: MeshData, dimension: int, rows: Indices) -> tuple[Indices, Indices]:
+    """For each of these entities, one cell that it is in, and its number there."""
+    cells, numbers, entities = adjacent(mesh, dimension, rows)
+    first = np.unique(entities, return_index=True)[1]
+    return cells[first], numbers[first]
+
+
 def mapping(mesh: MeshData, cells: Indices, positions: Array) -> tuple[Array, Array]:
     """The physical points (p, dimension) and Jacobians (p, physical, reference) of sites."""
     if not len(cells):
@@ -109,21 +117,43 @@ def point_sites(mesh: MeshData, cells: Indices, positions: Array) -> Sites:
     return Sites(cells, positions, points, np.full(len(cells), 1 / len(cells)), 0 * cells)
 
 
+def join(groups: Sequence[Sites], *, shift: bool = True) -> Sites:
+    """All sites in a row. With `shift`, each group's bins come after those of the one before."""
+    starts = np.cumsum([0, *(sites.bins.max(initial=-1) + 1 for sites in groups)]) * shift
+    shifted = [replace(sites, bins=sites.bins + starts[k]) for k, sites in enumerate(groups)]
+    return Sites(*map(np.concatenate, zip(*(vars(s).values() for s in shifted), strict=True)))
+
+
+def part_axes(cell_type: str, dimension: int) -> tuple[Array, Array]:
+    """Each part's own origin (parts, d) and axes (parts, dimension, d) in the reference cell."""
+    corners = reference.node_positions(cell_type, 1)[reference.parts(cell_type, dimension)]
+    ends = [1, 2, 4] if corners.shape[1] == 8 else list(range(1, dimension + 1))
+    return corners[:, 0], corners[:, ends] - corners[:, :1]
+
+
 def quadrature_sites(mesh: MeshData, dimension: int, rows: Indices, degree: int) -> Sites:
-    """One bin, with the integral over these entities; each takes the mean of its cells."""
+    """A bin for each of these entities, with its integral; it takes the mean of its cells."""
     cells, numbers, entities = adjacent(mesh, dimension, rows)
+    origins, axes = part_axes(mesh.cell_type, dimension)
+    shape = reference.part_type(mesh.cell_type, dimension)
+    sites = rule_sites(mesh, cells, origins[numbers], axes[numbers], shape, degree)
+    bins = entities[sites.bins]
+    return replace(sites, weights=sites.weights / np.bincount(entities)[bins], bins=bins)
+
+
+def rule_sites(
+    mesh: MeshData, cells: Indices, origins: Array, axes: Array, shape: str, degree: int
+) -> Sites:
+    """A bin for each of some figures of one `shape`, with its Gauss rule.
+
+    They have `origins` (n, d) and `axes` (n, their dimension, d) in the reference `cells`.
+    """
     rule, weights = np.zeros((1, 0)), np.ones(1)
-    if dimension:
-        shape = reference.part_type(mesh.cell_type, dimension)
+    if shape != "point":
         rule, weights = reference.quadrature_rule(shape, degree)
-    parts = reference.parts(mesh.cell_type, dimension)
-    corners = reference.node_positions(mesh.cell_type, 1)[parts[numbers]]
-    ends = [1, 2, 4] if parts.shape[1] == 8 else list(range(1, dimension + 1))
-    axes = corners[:, ends] - corners[:, :1]
-    positions = (corners[:, :1] + rule @ axes).reshape(-1, mesh.dimension)
-    cells = np.repeat(cells, len(rule))
-    points, jacobians = mapping(mesh, cells, positions)
-    tangents = np.repeat(axes, len(rule), axis=0) @ jacobians.transpose(0, 2, 1)
-    sizes = np.sqrt(np.linalg.det(tangents @ tangents.transpose(0, 2, 1)))
-    shares = np.outer(1 / np.bincount(entities)[entities], weights).ravel()
-    return Sites(cells, positions, points, sizes * shares, 0 * cells)
+    bins = np.repeat(np.arange(len(cells)), len(rule))
+    positions = (origins[:, None] + rule @ axes).reshape(-1, mesh.dimension)
+    points, jacobians = mapping(mesh, cells[bins], positions)
+    tangents = axes[bins] @ jacobians.transpose(0, 2, 1)
+    sizes = np.sqrt(np.abs(np.linalg.det(tangents @ tangents.transpose(0, 2, 1))))
+    return Sites(cells[bins], positions, points, sizes * np.tile(weights, len(cells)), bins)

@@ -28,7 +28,7 @@ NOT_NEGATIVE = Limits(-sys.float_info.min, math.inf, "zero or positive")
 
 @dataclass(frozen=True, kw_only=True)
 class Material:
-    """`properties` has ``young`` and ``poisson``, or ``conductivity``."""
+    """`properties` by their keys; a list's entries as ``conductivity[0]`` and so on."""
 
     key: str
     place: Place
@@ -37,21 +37,31 @@ class Material:
 
 @dataclass(frozen=True, kw_only=True)
 class Support:
-    """`values` has some of ``x``, ``y`` and ``z``, or ``temperature``."""
+    """`values` has some of ``x``, ``y``, ``z`` and ``normal``, or ``temperature``.
+
+    They are prescribed; those of a `spring` are stiffnesses for each unit of area.
+    """
 
     key: str
     place: Place
     values: Mapping[str, Expression]
+    spring: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
 class Load:
-    """`values` has a vector's components, one scalar, or convection's coefficient and ambient."""
+    """`values` has a vector's components, one scalar, or convection's coefficient and ambient.
+
+    Attributes:
+        kind: Its key, which is one of a physics' `loads`.
+        at: The point of a force, which then has no place.
+    """
 
     key: str
     place: Place
-    kind: Literal["traction", "pressure", "body_force", "flux", "source", "convection"]
+    kind: str
     values: tuple[Expression, ...]
+    at: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,21 +98,25 @@ class ModelSpec:
     """A whole model: a built-in `physics`, or the user's function `python` as (file, name).
 
     Attributes:
+        reference_temperature: If given, steady heat is solved first, and expands the part.
         variables: Each random variable's size; None for a scalar.
         fields: The names of the random fields.
         medians: Each variable's and each field's value where all standard normal inputs are 0.
         spreads: About how far each is from its median at one standard deviation.
+        ranges: A low and a high value that each of them takes only rarely.
     """
 
     mesh: MeshSpec
     physics: str | None = None
     python: tuple[Path, str] | None = None
     thickness: Expression | None = None
+    reference_temperature: Expression | None = None
     constants: Mapping[str, float] = field(default_factory=dict)
     variables: Mapping[str, int | None] = field(default_factory=dict)
     fields: tuple[str, ...] = ()
     medians: Mapping[str, float] = field(default_factory=dict)
     spreads: Mapping[str, float] = field(default_factory=dict)
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     materials: tuple[Material, ...] = ()
     supports: tuple[Support, ...] = ()
     loads: tuple[Load, ...] = ()

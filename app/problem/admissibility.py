@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from app.fem.spec import ModelSpec
+from app.fem.physics import stages
+from app.fem.spec import NOT_NEGATIVE, POSITIVE, Limits, ModelSpec
 from app.inputs import RandomInputs
-from app.mesh import MeshData, select_cells
+from app.mesh import MeshData
 from app.mesh.spec import Array, Expression, Place
 from app.problem.formula import COORDINATES
 from app.reliability.result import Doubt
@@ -24,17 +25,16 @@ _MOST_CELLS = 100
 
 @dataclass(frozen=True)
 class _Bounded:
-    """A value of the model that makes sense only from `lower` to `upper`."""
+    """A value of the model that makes sense only within its `limits`."""
 
     key: str
     value: Expression
     place: Place
-    lower: float = 0.0
-    upper: float = math.inf
+    limits: Limits = POSITIVE
 
     def margin(self, values: dict[str, Array]) -> Array:
         value = self.value.numeric(values)
-        return np.minimum(value - self.lower, self.upper - value)
+        return np.minimum(value - self.limits.lower, self.limits.upper - value)
 
 
 def range_findings(
@@ -43,13 +43,14 @@ def range_findings(
     """Warnings for the values that are likely enough to leave their range, and notes on others."""
     doubts, notes = [], []
     for bounded in _bounded_values(spec):
-        chance = _chance(bounded, mesh, inputs)
+        limits = bounded.limits
+        chance = 0 if limits == Limits() else _chance(bounded, mesh, inputs)
         if not chance:
             continue
-        if bounded.lower == 0:
+        if limits.upper == math.inf:
             fault, remedy = "turn negative", "Use a lognormal distribution, or a `lower` bound."
         else:
-            fault = f"leave the range from {bounded.lower:g} to {bounded.upper:g}"
+            fault = f"leave the range from {limits.lower:g} to {limits.upper:g}"
             remedy = "Use a beta distribution, or `lower` and `upper` bounds."
         subject = f"{bounded.key} = {bounded.value.text}"
         finding = f"{subject} can {fault}, with a chance of roughly {chance:.1g}"
@@ -64,13 +65,26 @@ def range_findings(
 def _bounded_values(spec: ModelSpec) -> Iterator[_Bounded]:
     if spec.thickness is not None:
         yield _Bounded("model.thickness", spec.thickness, Place(key="model"))
+    if spec.physics is None:
+        return
+    physics = stages(spec.physics, with_heat=spec.reference_temperature is not None)
+    properties = {name: law for each in physics for name, law in each.properties.items()}
     for material in spec.materials:
         for name, value in material.properties.items():
-            bounds = (-1.0, 0.5) if name == "poisson" else ()
-            yield _Bounded(f"{material.key}.{name}", value, material.place, *bounds)
-    for load in spec.loads:
-        if load.kind == "convection" and load.values[0].names.isdisjoint(COORDINATES):
-            yield _Bounded(f"{load.key}.convection.coefficient", load.values[0], load.place)
+            limits = properties[name.partition("[")[0]].limits
+            yield _Bounded(f"{material.key}.{name}", value, material.place, limits)
+    laws = {name: law for each in physics for name, law in each.loads.items()}
+    on_boundary = [
+        _Bounded(f"{load.key}.{load.kind}.{name}", value, load.place, limits)
+        for load in spec.loads
+        for (name, limits), value in zip(laws[load.kind].parts.items(), load.values, strict=False)
+    ] + [
+        _Bounded(f"{support.key}.spring.{name}", value, support.place, NOT_NEGATIVE)
+        for support in spec.supports
+        for name, value in support.values.items()
+        if support.spring
+    ]
+    yield from (each for each in on_boundary if each.value.names.isdisjoint(COORDINATES))
 
 
 def _chance(bounded: _Bounded, mesh: MeshData, inputs: RandomInputs) -> float:
@@ -121,7 +135,8 @@ def _sites(bounded: _Bounded, mesh: MeshData) -> list[list[tuple[str, float]]]:
     """The coordinates of some of the cells on which the value applies, if it uses any."""
     if bounded.value.names.isdisjoint(COORDINATES):
         return [[]]
-    cells = select_cells(mesh, bounded.place)
-    some = cells[np.linspace(0, len(cells) - 1, min(len(cells), _MOST_CELLS)).astype(int)]
-    centres = mesh.points[mesh.vertices[some]].mean(axis=1)
+    from app.fem.places import cover
+
+    centres = cover(mesh, bounded.place, mesh.dimension).centres()
+    centres = centres[np.linspace(0, len(centres) - 1, min(len(centres), _MOST_CELLS)).astype(int)]
     return [list(zip(COORDINATES, centre, strict=False)) for centre in centres]

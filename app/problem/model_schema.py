@@ -1,62 +1,98 @@
-"""The tables that describe a finite-element model."""
+"""The tables that describe a finite-element model. Their keys follow from the physics."""
 
 from typing import Literal
 
+from app.fem.physics import PHYSICS, stages
+from app.fem.physics.law import LoadLaw, Physics
 from app.mesh.spec import Place
-from app.problem.formula import Formula, parse_formula
+from app.problem.formula import COORDINATES, Formula, parse_formula
 from app.problem.names import Document, place_scope
 from app.problem.random_tables import Table, as_tuple
 from app.problem.umbridge import SERVER_KEYS
 from app.problem.value_types import (
+    FLAG,
+    NUMBER,
     PLACE,
     SCALAR,
     TEXT,
     VALUE,
+    Schema,
+    either,
     keyword,
     list_of,
     named_tables,
     number,
+    one_an_axis,
     table_of,
 )
 from app.support.errors import InputError, blame
 
-PHYSICS = ("plane-stress", "plane-strain", "axisymmetric", "solid", "heat")
-HEAT_QUANTITIES = ("temperature", "heat-flow")
-ELASTIC_QUANTITIES = (
-    *(f"{quantity}-{axis}" for quantity in ("displacement", "reaction") for axis in "xyz"),
-    *(f"stress-{axes}" for axes in ("xx", "yy", "zz", "xy", "xz", "yz")),
-    *(f"principal-stress-{number}" for number in "123"),
-    "von-mises",
-)
-QUANTITIES = (*ELASTIC_QUANTITIES, *HEAT_QUANTITIES)
-_LOAD = table_of(
-    **PLACE,
-    traction=list_of(VALUE),
-    pressure=VALUE,
-    body_force=list_of(VALUE),
-    flux=VALUE,
-    source=VALUE,
-    convection=table_of("coefficient ambient", coefficient=VALUE, ambient=VALUE),
-)
+type Kind = Literal["local", "total", "eigenvalue"]
+
+POINT = either("a point, as a list of numbers", NUMBER, list_of(NUMBER))
+
+
+def _kinds(physics: Physics) -> dict[str, Kind]:
+    return {
+        **dict.fromkeys(physics.quantities, "local"),
+        **dict.fromkeys(physics.totals, "total"),
+        **dict.fromkeys(physics.eigenproblems, "eigenvalue"),
+    }
+
+
+def keys_of(physics: Physics) -> dict[str, dict[str, Schema]]:
+    """What it adds to the tables of materials, supports and loads."""
+    directions = table_of(**dict.fromkeys((*COORDINATES, "normal"), VALUE))
+    return {
+        "materials": {
+            name: one_an_axis(VALUE) if law.per_axis else VALUE
+            for name, law in physics.properties.items()
+        },
+        "supports": {physics.solution: VALUE}
+        if physics.is_scalar
+        else {physics.solution: directions, "spring": directions},
+        "loads": {name: _load(law) for name, law in physics.loads.items()},
+    }
+
+
+def _load(law: LoadLaw) -> Schema:
+    if law.parts:
+        return table_of(" ".join(law.parts), **dict.fromkeys(law.parts, VALUE))
+    return list_of(VALUE) if law.vector else VALUE
+
+
+def _tables(part: str, **others: Schema) -> Schema:
+    keys = {k: v for physics in PHYSICS.values() for k, v in keys_of(physics)[part].items()}
+    return list_of(table_of(**PLACE, **others, **keys))
+
+
+QUANTITIES = tuple({name: None for physics in PHYSICS.values() for name in _kinds(physics)})
 MODEL_TABLES = {
-    "model": table_of(physics=keyword(PHYSICS), thickness=VALUE, python=TEXT, **SERVER_KEYS),
-    "materials": list_of(table_of(**PLACE, young=VALUE, poisson=VALUE, conductivity=VALUE)),
-    "supports": list_of(
-        table_of(**PLACE, displacement=table_of(x=VALUE, y=VALUE, z=VALUE), temperature=VALUE)
+    "model": table_of(
+        physics=keyword(PHYSICS),
+        thickness=VALUE,
+        heat=FLAG,
+        reference_temperature=VALUE,
+        python=TEXT,
+        **SERVER_KEYS,
     ),
-    "loads": list_of(_LOAD),
+    "materials": _tables("materials"),
+    "supports": _tables("supports"),
+    "loads": _tables("loads", at=POINT),
     "solver": table_of(
         tolerance=number("a number between 0 and 1", gt=0, lt=1), petsc=named_tables(SCALAR)
     ),
 }
 
 
-def quantities(document: Document) -> dict[str, Literal["local", "total", "eigenvalue"]]:
+def physics_of(document: Document) -> list[Physics]:
+    """Those that a built-in model solves."""
+    return stages(document["model"]["physics"], with_heat=document["model"].get("heat", False))
+
+
+def quantities(document: Document) -> dict[str, Kind]:
     """Those of the model's physics: a value at each point, a support's total, or an eigenvalue."""
-    names = HEAT_QUANTITIES if document["model"]["physics"] == "heat" else ELASTIC_QUANTITIES
-    return {
-        name: "total" if name.startswith(("reaction", "heat-flow")) else "local" for name in names
-    }
+    return {name: kind for each in physics_of(document) for name, kind in _kinds(each).items()}
 
 
 def read_place(

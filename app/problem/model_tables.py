@@ -1,36 +1,30 @@
 """From the tables of the mesh, the model and its parts to a `ModelSpec`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from app.fem.physics import PHYSICS
 from app.fem.spec import Load, Material, ModelSpec, SolverSpec, Support
+from app.inputs.marginal import Marginal
 from app.mesh.spec import Place
 from app.problem.formula import Formula, parse_formula
 from app.problem.mesh_table import read_mesh
-from app.problem.model_schema import PHYSICS, read_place
+from app.problem.model_schema import keys_of, physics_of, read_place
 from app.problem.names import Document, value_scope, variable_sizes
-from app.problem.paths import find_file
-from app.problem.random_tables import Table
+from app.problem.random_tables import Table, as_tuple
+from app.problem.reading import find_file
 from app.problem.responses import read_responses
 from app.support.errors import InputError, blame, suggest
 
 _PARTS = ("materials", "supports", "loads", "responses")
-_HEAT = {
-    "materials": ("conductivity",),
-    "supports": ("temperature",),
-    "loads": ("flux", "source", "convection"),
-}
-_ELASTIC = {
-    "materials": ("young", "poisson"),
-    "supports": ("displacement",),
-    "loads": ("traction", "pressure", "body_force"),
-}
+#: An input's range reaches so many standard deviations from its median.
+_REACH = 4.0
 
 
 def read_model(
-    document: Document, folder: Path, medians: Mapping[str, float]
+    document: Document, folder: Path, marginals: Mapping[str, Marginal]
 ) -> tuple[ModelSpec | None, dict[str, Formula]]:
     """The model, if there is a mesh, and each of its formulas by key."""
     if "mesh" not in document:
@@ -48,18 +42,24 @@ def read_model(
         constants=document.get("constants", {}),
         variables=variable_sizes(document),
         fields=tuple(document.get("fields", ())),
-        medians=medians,
+        medians={name: marginal.median for name, marginal in marginals.items()},
+        spreads={name: (high - low) / 2 for name, (low, high) in _ranges(marginals, 1).items()},
+        ranges=_ranges(marginals, _REACH),
         solver=SolverSpec(**document.get("solver", {})),
     )
     return spec, reader.formulas
 
 
+def _ranges(marginals: Mapping[str, Marginal], reach: float) -> dict[str, tuple[float, float]]:
+    return {name: tuple(each.from_normal([-reach, reach])) for name, each in marginals.items()}
+
+
 def _python(document: Document, folder: Path) -> tuple[Path, str]:
     unused = [name for name in _PARTS if document.get(name)]
-    if unused or "thickness" in document["model"]:
+    unused += [f"model.{name}" for name in document["model"] if name != "python"]
+    if unused:
         raise InputError(
-            "has no effect on a Python model, which defines its own. Remove it.",
-            unused[0] if unused else "model.thickness",
+            "has no effect on a Python model, which defines its own. Remove it.", unused[0]
         )
     file, _, function = document["model"]["python"].rpartition(":")
     if not file or not function.strip().isidentifier():
@@ -79,35 +79,47 @@ class _Reader:
         for part in ("materials", "responses"):
             if not self.document.get(part):
                 raise InputError("is missing. The model needs at least one.", part)
-        parts: dict[str, Any] = {"physics": model["physics"]}
-        if "thickness" in model:
-            if model["physics"] in ("solid", "axisymmetric"):
-                raise InputError("applies only to plane models. Remove it.", "model.thickness")
-            parts["thickness"] = self._value(model["thickness"], "model.thickness")
-        readers = {"materials": self._material, "supports": self._support, "loads": self._load}
+        parts = {"physics": model["physics"], **self._settings(model)}
+        readers = {"materials": self._material, "supports": self._supports, "loads": self._load}
         for part, read in readers.items():
             tables = enumerate(self.document.get(part, ()))
-            parts[part] = tuple(read(table, f"{part}[{index}]") for index, table in tables)
+            parts[part] = tuple(each for k, table in tables for each in read(table, f"{part}[{k}]"))
         return parts | {"responses": read_responses(self.document, self.formulas)}
 
-    def _valid(self, part: str) -> tuple[str, ...]:
-        return (_HEAT if self.document["model"]["physics"] == "heat" else _ELASTIC)[part]
-
-    def _require_valid(self, name: str, part: str, key: str) -> None:
-        if name not in self._valid(part):
+    def _settings(self, model: Table) -> dict[str, Formula]:
+        physics = PHYSICS[model["physics"]]
+        if "thickness" in model and (physics.revolves or min(physics.dimensions) == 3):
+            raise InputError("applies only to plane models. Remove it.", "model.thickness")
+        if model.get("heat") and physics.expansion is None:
+            raise InputError("applies only to an elastic physics. Remove it.", "model.heat")
+        if model.get("heat", False) != ("reference_temperature" in model):
             raise InputError(
-                f"'{name}' does not belong to the physics {self.document['model']['physics']}. "
-                f"{suggest(name, self._valid(part))}",
-                key,
+                "is missing. Give the temperature at which the part is free of stress."
+                if model.get("heat")
+                else "has no effect without `heat = true`. For a known rise, use the load "
+                "`temperature_change`.",
+                "model.reference_temperature",
             )
+        names = [name for name in ("thickness", "reference_temperature") if name in model]
+        return self._values(model, names, "model")
 
     def _given(self, table: Table, part: str, key: str) -> list[str]:
         """The table's keys other than its place, of which there is at least one."""
-        given = [name for name in table if name not in ("on", "where")]
+        physics = physics_of(self.document)
+        valid = [name for each in physics for name in keys_of(each)[part]]
+        given = [name for name in table if name not in ("on", "where", "at")]
         for name in given:
-            self._require_valid(name, part, f"{key}.{name}")
+            if name not in valid:
+                remedy = suggest(name, valid)
+                if physics[-1].expansion and name in keys_of(PHYSICS["heat"])[part]:
+                    remedy = f"To solve for the temperature first, set model.heat = true. {remedy}"
+                raise InputError(
+                    f"'{name}' does not belong to the physics {self.document['model']['physics']}. "
+                    f"{remedy}",
+                    f"{key}.{name}",
+                )
         if not given:
-            raise InputError(f"has no value. Give {' or '.join(self._valid(part))}.", key)
+            raise InputError(f"has no value. Give {' or '.join(valid)}.", key)
         return given
 
     def _value(self, source: str | float, key: str) -> Formula:
@@ -124,35 +136,47 @@ class _Reader:
     def _place(self, table: Table, key: str, *, required: bool = False) -> Place:
         return read_place(table, key, self.document, self.formulas, required=required)
 
-    def _material(self, table: Table, key: str) -> Material:
-        given = self._given(table, "materials", key)
-        for name in self._valid("materials"):
-            if name not in given:
-                raise InputError("is missing. Give a number or a formula.", f"{key}.{name}")
-        properties = self._values(table, self._valid("materials"), key)
-        return Material(key=key, place=self._place(table, key), properties=properties)
+    def _entries(self, given: Any, key: str) -> list[Formula]:
+        if not isinstance(given, list):
+            return [self._value(given, key)]
+        return [self._value(entry, f"{key}[{axis}]") for axis, entry in enumerate(given)]
 
-    def _support(self, table: Table, key: str) -> Support:
-        if self._given(table, "supports", key) == ["temperature"]:
-            values = self._values(table, ["temperature"], key)
-        else:
-            components = table["displacement"]
-            values = self._values(components, components, f"{key}.displacement")
-        if not values:
-            raise InputError("fixes nothing. Give x, y or z.", f"{key}.displacement")
-        return Support(key=key, place=self._place(table, key, required=True), values=values)
+    def _material(self, table: Table, key: str) -> Iterator[Material]:
+        given, properties = self._given(table, "materials", key), {}
+        for physics in physics_of(self.document):
+            for name, law in physics.properties.items():
+                if name not in given and not law.need:
+                    raise InputError("is missing. Give a number or a formula.", f"{key}.{name}")
+        for name in given:
+            values = self._entries(table[name], f"{key}.{name}")
+            names = [name] if len(values) == 1 else [f"{name}[{k}]" for k in range(len(values))]
+            properties |= dict(zip(names, values, strict=True))
+        yield Material(key=key, place=self._place(table, key), properties=properties)
 
-    def _load(self, table: Table, key: str) -> Load:
-        kind: Any
+    def _supports(self, table: Table, key: str) -> Iterator[Support]:
+        """One for each of the table's keys."""
+        for name in self._given(table, "supports", key):
+            if not isinstance(table[name], dict):
+                values = self._values(table, [name], key)
+            elif not (values := self._values(table[name], table[name], f"{key}.{name}")):
+                raise InputError("fixes nothing. Give x, y, z or normal.", f"{key}.{name}")
+            place = self._place(table, key, required=True)
+            yield Support(key=key, place=place, values=values, spring=name == "spring")
+
+    def _load(self, table: Table, key: str) -> Iterator[Load]:
         kind, *others = self._given(table, "loads", key)
         if others:
             raise InputError(f"has both {kind} and {others[0]}. Give each its own [[loads]].", key)
+        law = next(each.loads[kind] for each in physics_of(self.document) if kind in each.loads)
         given, inner = table[kind], f"{key}.{kind}"
-        if kind == "convection":
-            values = [*self._values(given, ("coefficient", "ambient"), inner).values()]
-        elif isinstance(given, list):
-            values = [self._value(part, f"{inner}[{axis}]") for axis, part in enumerate(given)]
-        else:
-            values = [self._value(given, inner)]
-        place = self._place(table, key, required=kind not in ("body_force", "source"))
-        return Load(key=key, place=place, kind=kind, values=tuple(values))
+        values = self._values(given, law.parts, inner).values() or self._entries(given, inner)
+        if "at" in table and law.acts != "total":
+            raise InputError(
+                f"only a force can act at a point. Give {kind} a place: `on` or `where`.",
+                f"{key}.at",
+            )
+        if "at" in table and ("on" in table or "where" in table):
+            raise InputError("has both a point `at` and a place. Keep one of them.", key)
+        at = as_tuple(table["at"]) if "at" in table else None
+        place = self._place(table, key, required=at is None and law.acts in ("boundary", "total"))
+        yield Load(key=key, place=place, kind=kind, values=tuple(values), at=at)

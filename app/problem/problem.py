@@ -211,9 +211,8 @@ def _read(source: _Source, document: dict[str, Any], overrides: tuple[str, ...] 
     variables = read_variables(document, given)
     fields = read_fields(document, source.folder)
     marginals = {**variables.variables, **{name: s.marginal for name, s in fields.specs.items()}}
-    medians = {name: marginal.median for name, marginal in marginals.items()}
     server = read_server(document)
-    model_spec, formulas = (None, {}) if server else read_model(document, source.folder, medians)
+    model_spec, formulas = (None, {}) if server else read_model(document, source.folder, marginals)
     formulas |= fields.formulas
     if model_spec and model_spec.physics in PHYSICS_AXES:
         check_axes(PHYSICS_AXES[model_spec.physics], model_spec, fields.specs, formulas)

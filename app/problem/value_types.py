@@ -65,6 +65,7 @@ def named_tables(entry: Schema) -> Schema:
 NUMBER = number()
 POSITIVE = number("a number above 0", gt=0)
 TEXT = expect("text in quotes", core.str_schema(strict=True))
+FLAG = expect("true or false", core.bool_schema(strict=True))
 VALUE = either("a finite number, or a formula in quotes", NUMBER, TEXT)
 SCALAR = either(
     "a number, text, true or false",

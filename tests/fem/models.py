@@ -57,6 +57,8 @@ def describe(
     variables=None,
     fields=None,
     thickness=None,
+    reference_temperature=None,
+    ranges=None,
     order=2,
     element="lagrange",
     python=None,
@@ -82,27 +84,43 @@ def describe(
         place, rest = split(f"responses.{name}", table)
         return Response(key=place.key, name=name, place=None if "at" in rest else place, **rest)
 
+    def formulas(table):
+        """A list's entries come as ``name[0]`` and so on."""
+        return {
+            f"{name}[{k}]" if isinstance(given, list) else name: formula(value)
+            for name, given in table.items()
+            for k, value in enumerate(_listed(given))
+        }
+
+    def load(key, place, at=None, **given):
+        ((kind, values),) = given.items()
+        values = tuple(map(formula, _listed(values)))
+        return Load(key=key, place=place, kind=kind, values=values, at=at)
+
     return ModelSpec(
         mesh=MeshSpec(file=Path(), order=order, element=element),
         physics=physics,
         python=python,
         thickness=None if thickness is None else formula(thickness),
+        reference_temperature=reference_temperature and formula(reference_temperature),
+        ranges=ranges or {},
         variables=sizes,
         fields=tuple(fields),
         medians={name: np.ravel(value)[0] for name, value in (variables | fields).items()},
         materials=tuple(
-            Material(key=key, place=place, properties={k: formula(v) for k, v in rest.items()})
+            Material(key=key, place=place, properties=formulas(rest))
             for key, place, rest in each("materials", materials)
         ),
         supports=tuple(
-            Support(key=key, place=place, values={k: formula(v) for k, v in rest.items()})
+            Support(
+                key=key,
+                place=place,
+                values=formulas(rest.get("spring", rest)),
+                spring="spring" in rest,
+            )
             for key, place, rest in each("supports", supports)
         ),
-        loads=tuple(
-            Load(key=key, place=place, kind=kind, values=tuple(map(formula, _listed(values))))
-            for key, place, rest in each("loads", loads)
-            for kind, values in rest.items()
-        ),
+        loads=tuple(load(key, place, **rest) for key, place, rest in each("loads", loads)),
         responses=tuple(response(name, table) for name, table in (responses or {}).items()),
         solver=SolverSpec(**solver),
     )

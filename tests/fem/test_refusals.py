@@ -64,7 +64,7 @@ def test_heat_flow_with_no_temperature_fixed(loads):
     ("tables", "message"),
     [
         ({"materials": [{"young": "x - 0.5", "poisson": 0.3}]}, "young: must be positive"),
-        ({"materials": [{"young": 1, "poisson": 0.5}]}, "poisson: must be above -1 and below 0.5"),
+        ({"materials": [{"young": 1, "poisson": 0.51}]}, "must be above -1 and at most 0.5"),
         ({"materials": [{"where": "x <= 0.5"} | STEEL[0]]}, "have no material"),
         ({"materials": STEEL * 2}, "materials[1]: has no place"),
         (
@@ -72,10 +72,7 @@ def test_heat_flow_with_no_temperature_fixed(loads):
             "already have the material materials[0]",
         ),
         ({"thickness": 0}, "model.thickness: must be positive"),
-        ({"loads": [{"where": "x == 1", "traction": [1, 2, 3]}]}, "needs 2 value(s)"),
         ({"loads": [{"where": "x == 1", "pressure": "log(-y)"}]}, "must be a finite number"),
-        ({"supports": [CLAMP | {"z": 0}]}, "no unknown `z`"),
-        ({"responses": {"r": {"quantity": "stress-xz", "at": (0, 0)}}}, "no quantity 'stress-xz'"),
         ({"responses": {"r": {"quantity": "reaction-x", "where": "y == 1"}}}, "no support fixes"),
     ],
 )
@@ -83,7 +80,6 @@ def test_values_and_places_that_make_no_sense(tables, message):
     assert message in refusal(box("triangle"), "plane-strain", **{"supports": [CLAMP]} | tables)
 
 
-def test_a_physics_that_does_not_suit_the_mesh():
-    assert "does not suit a 2D mesh" in refusal(box("triangle"), "solid")
+def test_a_section_that_reaches_beyond_its_axis():
     beyond = box("triangle", warp=lambda points: points - 0.5)
     assert "x is the radius" in refusal(beyond, "axisymmetric")

@@ -1,96 +1,168 @@
-"""The numbers that a form takes at its quadrature points, and which material gives them."""
+"""The numbers that a term takes at its points: formulas' values, and fixed data."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
+import ufl
 
 from app.fem.bindings import Binding
-from app.fem.physics.law import Physics
-from app.fem.points import Coefficient
-from app.fem.spec import Material
-from app.mesh import MeshData, select_cells
-from app.mesh.data import Indices, format_point
-from app.mesh.spec import Array
-from app.support.errors import InputError, suggest
+from app.fem.domain import Domain
+from app.fem.elements import cell_degree
+from app.fem.places import Region
+from app.fem.points import Coefficient, Expr, PointCoefficient, entries
+from app.fem.sites import Nodes, Sites, number_nodes
+from app.fem.spec import POSITIVE, Limits, ModelSpec
+from app.fem.terms import Form, PointTerm, Term, quadrature_coefficient
+from app.mesh import MeshData
+from app.mesh.data import Indices
+from app.mesh.spec import Array, Expression
+from app.support.errors import InputError
+
+_ANY = Limits()
 
 
-class Materials:
-    """Which material each cell is made of.
+@dataclass(frozen=True)
+class Part:
+    """What all tables of a model are built on, and what they collect on the way.
 
-    One material may have no place: it fills the cells that no other one takes.
-
-    Raises:
-        InputError: If a cell has no material or two, or a material has the wrong properties.
+    Attributes:
+        revolves: Whether the mesh is a section of a body of revolution.
     """
 
-    def __init__(self, mesh: MeshData, materials: Sequence[Material], physics: Physics):
-        self._mesh = mesh
-        self._materials = materials
-        self._limits = physics.properties
-        self._of_cells = np.full(len(mesh.cells), -1)
-        for material in materials:
-            self._check_properties(material)
-        filling = [i for i, m in enumerate(materials) if not m.place.on and m.place.where is None]
-        for index, material in enumerate(materials):
-            if index not in filling[:1]:
-                self._place(index, select_cells(mesh, material.place))
-            if index in filling[1:]:
-                raise InputError(
-                    f"has no place, and nor has {materials[filling[0]].key}. Give one of them "
-                    "`on` or `where`.",
-                    material.key,
-                )
-        bare = np.flatnonzero(self._of_cells < 0)
-        if len(bare) and not filling:
+    spec: ModelSpec
+    domain: Domain
+    revolves: bool
+    bindings: list[Binding] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[tuple[str, str]] = field(default_factory=list)
+
+    @property
+    def mesh(self) -> MeshData:
+        """The whole mesh."""
+        return self.domain.whole
+
+    @cached_property
+    def nodes(self) -> Nodes:
+        """Those of the unknown, in the whole mesh."""
+        return number_nodes(self.mesh, self.spec.mesh.order)
+
+    @property
+    def degree(self) -> int:
+        """Of the quadrature in cells."""
+        return cell_degree(self.mesh.cell_type, self.spec.mesh.order)
+
+    def at(self, sites: Sites) -> "Parameters":
+        """For those of the `sites` that lie in this rank's cells."""
+        own = self.domain.mine(sites)
+        return Parameters(self, own.cells, own.points, np.arange(len(own.cells)), own)
+
+    def in_cells(self, cells: Indices) -> "Parameters":
+        """For a compiled integral over the whole mesh, in which only these `cells` have a depth."""
+        space = quadrature_coefficient(self.domain.mesh, self.degree).function_space
+        points = self.domain.coordinates(space)
+        of_points = np.empty(len(points), dtype=np.int64)
+        of_points[space.dofmap.list] = self.domain.cells[:, None]
+        return Parameters(self, of_points, points, np.flatnonzero(np.isin(of_points, cells)), None)
+
+    def over(self, region: Region) -> list["Parameters"]:
+        """For the terms that make up an integral over a region of cells."""
+        whole = region.cells[region.shares == 1]
+        found = [self.in_cells(whole)] if len(whole) else []
+        return found + [self.at(region.cut_sites(self.degree))] * (len(whole) < len(region.cells))
+
+    def on_axis(self, points: Array) -> Indices:
+        """Which of `points` lie on the axis of revolution, x = 0, if there is one.
+
+        Raises:
+            InputError: If one lies beyond it.
+        """
+        tolerance = 1e-8 * self.mesh.extent
+        if self.revolves and points[:, 0].min(initial=0) < -tolerance:
             raise InputError(
-                f"{self._describe(bare)} have no material. Add [[materials]] with "
-                f"{' and '.join(self._limits)}: one with no place fills all such cells. (`where` "
-                "takes only cells whose vertices all meet it.)",
-                "materials",
+                f"x is the radius of an axisymmetric model, and the mesh reaches x = "
+                f"{points[:, 0].min():.6g}. Mesh only the half with x >= 0.",
+                "model.physics",
             )
-        self._of_cells[bare] = filling[0] if filling else -1
+        return np.flatnonzero(self.revolves & (points[:, 0] <= tolerance))
 
-    def bind(
-        self, properties: Sequence[Coefficient], cells: Indices, points: Array
-    ) -> list[Binding]:
-        """For a coefficient of each property, whose rows lie in `cells` and at `points`."""
-        bindings = []
-        for index, material in enumerate(self._materials):
-            rows = np.flatnonzero(self._of_cells[cells] == index)
-            bindings += [
-                Binding(
-                    key=f"{material.key}.{name}",
-                    expression=material.properties[name],
-                    coefficient=each,
-                    rows=rows,
-                    points=points[rows],
-                    limits=limits,
-                )
-                for each, (name, limits) in zip(properties, self._limits.items(), strict=True)
-            ]
-        return bindings
+    def circumferences(self, sites: Sites) -> Array:
+        """What each site stands for in a body of revolution; 1 if all are on its axis."""
+        if not self.revolves or len(self.on_axis(sites.points)) == len(sites.points):
+            return np.ones(len(sites.points))
+        return 2 * np.pi * sites.points[:, 0]
 
-    def _check_properties(self, material: Material) -> None:
-        for name in material.properties.keys() - self._limits.keys():
-            raise InputError(
-                f"this physics has no use for it. {suggest(name, self._limits)}",
-                f"{material.key}.{name}",
+
+@dataclass(frozen=True)
+class Parameters:
+    """Makes the coefficients of one term.
+
+    Formulas are evaluated outside the forms, so that problems with the same physics and element
+    share their compiled forms.
+
+    Attributes:
+        cells: The whole mesh's cell of each of this rank's points, shape (p,).
+        points: Shape (p, dimension).
+        rows: The points at which the term acts.
+        sites: The points as sites; None for the quadrature points of a compiled form.
+    """
+
+    part: Part
+    cells: Indices
+    points: Array
+    rows: Indices
+    sites: Sites | None
+
+    def coefficient(self) -> Coefficient:
+        """A new one, full of zeros."""
+        mesh = self.part.domain.mesh
+        if self.sites is None:
+            return quadrature_coefficient(mesh, self.part.degree)
+        return PointCoefficient(mesh, len(self.cells))
+
+    def data(self, values: Array) -> Expr:
+        """Fixed `values`: a scalar from shape (p,), and a vector from shape (p, k)."""
+        if values.ndim > 1:
+            return ufl.as_vector([self.data(column) for column in values.T])
+        coefficient = self.coefficient()
+        entries(coefficient)[:] = values
+        return coefficient
+
+    def formula(self, key: str, expression: Expression, limits: Limits = _ANY) -> Expr:
+        """A formula's values at the `rows`, and zero elsewhere."""
+        return self.fill(self.coefficient(), key, expression, limits)
+
+    def fill(
+        self, coefficient: Coefficient, key: str, expression: Expression, limits: Limits
+    ) -> Expr:
+        """Let a formula give the `rows` of a coefficient."""
+        self.part.bindings.append(
+            Binding(
+                key=key,
+                expression=expression,
+                coefficient=coefficient,
+                rows=self.rows,
+                points=self.points[self.rows],
+                limits=limits,
             )
-        for name in self._limits.keys() - material.properties.keys():
-            raise InputError(f"needs `{name}`.", material.key)
+        )
+        return coefficient
 
-    def _place(self, index: int, cells: Indices) -> None:
-        material = self._materials[index]
-        taken = cells[self._of_cells[cells] >= 0]
-        if len(taken) and (material.place.on or material.place.where):
-            raise InputError(
-                f"{self._describe(taken)} already have the material "
-                f"{self._materials[self._of_cells[taken[0]]].key}. Make the places disjoint, or "
-                "give the surrounding material no place: it then fills the remaining cells.",
-                material.key,
-            )
-        self._of_cells[cells] = index
+    def only(self, chosen: np.ndarray) -> "Parameters":
+        """The same with the rows of a mask."""
+        return replace(self, rows=np.flatnonzero(chosen))
 
-    def _describe(self, cells: Indices) -> str:
-        centre = self._mesh.points[self._mesh.cells[cells[0]]].mean(axis=0)
-        return f"{len(cells)} cell(s), one of them at {format_point(centre)},"
+    @cached_property
+    def depth(self) -> Expr:
+        """The thickness of a plane model, the circumference of an axisymmetric one, or 1."""
+        if self.part.spec.thickness is not None:
+            return self.formula("model.thickness", self.part.spec.thickness, POSITIVE)
+        depths = np.zeros(len(self.points))
+        depths[self.rows] = 2 * np.pi * self.points[self.rows, 0] if self.part.revolves else 1
+        return self.data(depths)
+
+    def term(self, integrand: Expr) -> Term:
+        """The integral over the cells, or the sum over the sites."""
+        if self.sites is None:
+            return Form(integrand * ufl.dx(self.part.domain.mesh, degree=self.part.degree))
+        return PointTerm(self.part.domain, integrand, self.sites)

@@ -5,13 +5,9 @@ physics' free modes. The supports, and the points where pieces touch, must rule 
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-from app.fem.bindings import value_at_median
 from app.fem.physics.law import Physics
 from app.fem.sites import Nodes
-from app.fem.spec import ModelSpec
-from app.mesh import select
 from app.mesh.data import Indices, format_point
 from app.mesh.spec import Array
 from app.mesh.topology import cell_parts, label_rows
@@ -22,12 +18,12 @@ _SLACK = 1e-6
 _MOST_JOINED_PIECES = 300
 
 
-def require_restraint(
-    spec: ModelSpec, physics: Physics, nodes: Nodes, held: NDArray[np.bool_]
-) -> None:
-    """Raise an `InputError` unless the `held` components (nodes, components) suffice."""
+def require_restraint(physics: Physics, nodes: Nodes, held: Array) -> None:
+    """Raise an `InputError` unless the nodes are `held` enough.
+
+    That has the sum of d d' over the directions d in which each is held, shape (nodes, c, c).
+    """
     mesh = nodes.mesh
-    held = held | _sprung(spec, physics, nodes)[:, None]
     facets = label_rows(cell_parts(mesh, mesh.dimension - 1))[0].reshape(len(mesh.cells), -1)
     pieces = _connected(facets)
     bodies = _connected(nodes.of_cells) if pieces.any() else pieces
@@ -42,25 +38,15 @@ def require_restraint(
             part = (
                 f"a piece of {len(cells)} cell(s) at {centre}, which shares no node with the rest,"
             )
-        if physics.solution == "temperature":
+        if physics.is_scalar:
+            name = physics.solution
+            ties = "".join(f" and no {k}" for k, law in physics.loads.items() if law.stiffens)
             raise InputError(
-                f"{part} has no fixed temperature and no convection, so its temperature is not "
-                "determined. Add [[supports]] with a `temperature`.",
+                f"{part} has no fixed {name}{ties}, so its {name} is not determined. Add "
+                f"[[supports]] with a `{name}`.",
                 "supports",
             )
         raise InputError(f"{part} is free to {freedom}. Add supports that prevent it.", "supports")
-
-
-def _sprung(spec: ModelSpec, physics: Physics, nodes: Nodes) -> NDArray[np.bool_]:
-    """The nodes that a load such as convection ties to the surroundings."""
-    sprung = np.zeros(len(nodes.points), dtype=bool)
-    dimension = nodes.mesh.dimension - 1
-    for load in spec.loads:
-        if physics.loads[load.kind].stiffens:
-            facets = nodes.of_entities(dimension, select(nodes.mesh, load.place, dimension))
-            centres = nodes.points[facets].mean(axis=1)
-            sprung[facets[value_at_median(spec, load.values[0], centres, load.key) > 0]] = True
-    return sprung
 
 
 def _connected(links: Indices) -> Indices:
@@ -79,7 +65,7 @@ def _connected(links: Indices) -> Indices:
 
 
 def _freedom(
-    physics: Physics, nodes: Nodes, held: NDArray[np.bool_], cells: Indices, pieces: Indices
+    physics: Physics, nodes: Nodes, held: Array, cells: Indices, pieces: Indices
 ) -> str | None:
     """How the body of these `cells` can move, in words; None if it cannot."""
     labels, pieces = np.unique(pieces, return_inverse=True)
@@ -100,8 +86,9 @@ def _freedom(
         found[np.arange(len(chosen)), :, piece[chosen]] = modes[chosen]
         return found.reshape(*found.shape[:2], len(labels) * modes.shape[2])
 
-    supported = np.flatnonzero(held[node].any(axis=1))
-    supports = motions(supported)[held[node[supported]]]
+    supported = np.flatnonzero(held[node].any(axis=(1, 2)))
+    supports = held[node[supported]] @ motions(supported)
+    supports = supports.reshape(-1, supports.shape[2])
     shared = np.flatnonzero(np.diff(node) == 0)
     joints = (motions(shared) - motions(shared + 1)).reshape(-1, supports.shape[1])
     if not len(_null_space(np.vstack([supports, joints]))):
@@ -110,7 +97,10 @@ def _freedom(
     if not len(rigid):
         where = format_point(nodes.points[node[shared[0]]])
         return f"fold where its pieces meet only at a corner or an edge, as at {where}"
-    sliding = [axis for k, axis in enumerate(physics.components) if not held[node, k].any()]
+    directions = held[node].sum(axis=0)
+    sliding = [axis for k, axis in enumerate(physics.components) if not directions[k, k]]
+    if len(slanted := _null_space(directions)) > len(sliding):
+        sliding = [format_point(direction.round(3) + 0) for direction in slanted]
     return _describe(sliding[-1:] if physics.revolves else sliding, rigid)
 
 

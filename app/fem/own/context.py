@@ -10,14 +10,19 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_arguments
 
-from app.fem.builtin.responses import plan_reading
+from app.fem.builtin.loads import normal_at
+from app.fem.builtin.parameters import Part
+from app.fem.builtin.responses import output_at, plan_sites
 from app.fem.domain import Domain
 from app.fem.elements import nodal_element
 from app.fem.own.supports import Fixed, fix
-from app.fem.responses import Output, PointOutput
-from app.fem.sites import mapping, number_nodes
+from app.fem.places import Region, cover, spill_warnings, support_warnings, thin_layer_warnings
+from app.fem.points import Expr
+from app.fem.responses import Output
+from app.fem.sites import mapping
 from app.fem.spec import ModelSpec, Response
-from app.mesh import locate, select_any, select_cells
+from app.fem.terms import Form, Term
+from app.mesh import locate, select_any
 from app.mesh.data import Indices
 from app.mesh.spec import Array, Expression, Place
 from app.support.errors import InputError, suggest
@@ -42,6 +47,8 @@ class Context:
         self.constants = _Names("constant", spec.constants)
         self.inputs = _Names("random variable or field", {})
         self._spec, self._domain = spec, domain
+        self._part = Part(spec, domain, revolves=False)
+        self._cut: dict[tuple[str, int], tuple[Region, int]] = {}
         self._tags: dict[str, list[tuple[int, Indices]]] = {"cell": [], "exterior_facet": []}
         self._points: list[tuple[ufl.Form, Array]] = []
         spaces = {}
@@ -70,15 +77,19 @@ class Context:
         """The measure of the cells at a place; of all, if none is given."""
         if not on and on != 0 and where is None:
             return ufl.dx(self.mesh, degree=self._degree(degree))
-        cells = self._domain.own(select_cells(self._domain.whole, _place(on, where)))
-        return self._measure("cell", cells, {"quadrature_degree": self._degree(degree)})
+        place = _place(on, where)
+        region = cover(self._domain.whole, place, self._domain.whole.dimension)
+        self.warnings.extend(thin_layer_warnings(region, place))
+        return self._measure_of("cell", region, self._degree(degree))
 
     def ds(
         self, on: Groups = (), *, where: Condition | None = None, degree: int | None = None
     ) -> ufl.Measure:
         """The measure of the boundary at a place; of all of it, if none is given."""
-        facets = self._domain.boundary_facets(_place(on, where))
-        return self._measure("exterior_facet", facets, {"quadrature_degree": self._degree(degree)})
+        place = _place(on, where)
+        region = cover(self._domain.whole, place, self._domain.whole.dimension - 1)
+        self.warnings.extend(spill_warnings(region, place))
+        return self._measure_of("exterior_facet", region, self._degree(degree))
 
     def fix(
         self, part: Any, value: Any, on: Groups = (), *, where: Condition | None = None
@@ -90,6 +101,7 @@ class Context:
         space = part.function_space if isinstance(part, fem.Function) else part
         if not isinstance(space, fem.FunctionSpace):
             raise InputError("model.fix takes the unknown u, or a part of it such as u.sub(0).")
+        self.warnings.extend(support_warnings(self._domain.whole, place))
         return fix(self._domain, space, value, select_any(self._domain.whole, place, support=True))
 
     def at(self, expression: Any, point: Sequence[float]) -> ufl.Form:
@@ -121,7 +133,49 @@ class Context:
         """Where `form` is read, shape (1, dimension), if it came from `at`."""
         return next((point for known, point in self._points if known is form), None)
 
-    def with_places(self, form: ufl.Form) -> ufl.Form:
+    @property
+    def warnings(self) -> list[tuple[str, str]]:
+        """About the places that were named so far, as codes and messages."""
+        return self._part.warnings
+
+    def terms(self, form: ufl.Form) -> list[Term]:
+        """A compiled form, and sums over points for the cells and facets that a place cuts."""
+        sums: list[Term] = []
+        for integral in form.integrals():
+            kind = integral.integral_type()
+            if cut := self._cut.get((kind, integral.subdomain_id())):
+                try:
+                    sums.append(self._cut_term(integral.integrand(), *cut))
+                except InputError as error:
+                    message = (
+                        "A `where` cuts through cells, which count wholly or not at all, since "
+                        f"{error.message} Or let the mesh follow the border."
+                    )
+                    self.warnings.append(("place", message))
+                    most = self._entities(cut[0], (cut[0].shares > 0.5) & (cut[0].shares < 1))
+                    form += integral.integrand() * self._measure(kind, most, integral.metadata())
+        return [Form(self._with_places(form)), *sums]
+
+    def _cut_term(self, integrand: Expr, region: Region, degree: int) -> Term:
+        at = self._part.at(region.cut_sites(degree))
+        if region.dimension < region.mesh.dimension:
+            integrand = ufl.replace(integrand, {ufl.FacetNormal(self.mesh): normal_at(region, at)})
+        return at.term(integrand)
+
+    def _measure_of(self, kind: str, region: Region, degree: int) -> ufl.Measure:
+        whole = self._entities(region, region.shares == 1)
+        measure = self._measure(kind, whole, {"quadrature_degree": degree})
+        if (region.shares < 1).any():
+            self._cut[kind, measure.subdomain_id()] = region, degree
+        return measure
+
+    def _entities(self, region: Region, chosen: np.ndarray) -> Indices:
+        """This rank's cells, or its facets as a cell and a number in it."""
+        pairs = np.column_stack([self._domain.local[region.cells], region.numbers])[chosen]
+        pairs = np.unique(pairs[pairs[:, 0] >= 0], axis=0)
+        return pairs if region.dimension < region.mesh.dimension else pairs[:, 0]
+
+    def _with_places(self, form: ufl.Form) -> ufl.Form:
         """DOLFINx needs one table of places on all integrals of a kind, also on a plain `dx`."""
         tables = {
             i.integral_type(): i.subdomain_data()
@@ -149,9 +203,7 @@ class Context:
         if extract_arguments(ufl.as_ufl(expression)):
             raise InputError(f"model.{reduce} takes the unknown itself, and no test function.")
         response = Response(key="", name="", quantity=None, place=place, reduce=reduce)
-        nodes = number_nodes(self._domain.whole, self._spec.mesh.order)
-        sites, layout = plan_reading(response, nodes)
-        return PointOutput(self._domain, expression, self._domain.mine(sites), **layout)
+        return output_at(self._part, response, plan_sites(self._part, response), expression)
 
     def _degree(self, degree: int | None) -> int:
         return 2 * self._spec.mesh.order if degree is None else degree
@@ -182,7 +234,14 @@ class _Test:
     names: frozenset[str] = frozenset()
 
     def holds(self, values: Mapping[str, Array], tolerance: float) -> np.ndarray:
-        return np.asarray(self.function(np.array(list(values.values()))), dtype=bool)
+        points = np.array(list(values.values()))
+        return np.broadcast_to(np.asarray(self.function(points), dtype=bool), points.shape[1])
+
+    def gaps(self, values: Mapping[str, Array], tolerance: float) -> Array:
+        return np.where(self.holds(values, tolerance), 1.0, -1.0)[:, None]
+
+    def decide(self, gaps: Array) -> np.ndarray:
+        return gaps[:, 0] > 0
 
 
 def _place(on: Groups, where: Condition | None) -> Place:

@@ -76,7 +76,8 @@ def run_script(spec: ModelSpec, domain: Domain) -> System:
     context = Context(spec, domain)
     inputs = dict(context.inputs)
     definition = _call(*spec.python, context)
-    unknown, forms = definition.unknown, [Form(context.with_places(definition.residual))]
+    unknown, residual = definition.unknown, context.terms(definition.residual)
+    terms = list(residual)
     supports = prescribe(domain, definition.supports, unknown, inputs.values())
     read = [support.value.coefficients for support in supports]
     responses = {}
@@ -84,18 +85,20 @@ def run_script(spec: ModelSpec, domain: Domain) -> System:
         if isinstance(response, Output):
             read.append(list(response.coefficients))
         else:
-            forms.append(Form(context.with_places(response)))
-            response = Integral(forms[-1:], context.point_of(response))
+            terms += (parts := context.terms(response))
+            response = Integral(parts, context.point_of(response))
         responses[name] = response
+    forms = [term for term in terms if isinstance(term, Form)]  # The others have their integrands.
     read += [[each for each in inputs.values() if form.compiled_derivative(each)] for form in forms]
     positions = node_positions(domain.whole.cell_type, domain.whole.degree)
     for output in definition.outputs.values():
         compile_expression(output, positions)
     return System(
-        equations=[Equation(unknown=unknown, residual=forms[:1], supports=supports)],
+        equations=[Equation(unknown=unknown, residual=residual, supports=supports)],
         responses=responses,
         bindings=[_bind(spec, domain, name, function) for name, function in inputs.items()],
         state=partial(_state, domain, definition.outputs or {"solution": unknown}),
+        warnings=list(dict.fromkeys(context.warnings)),
         notes=[
             f"the residual, supports and responses of {spec.python[0].name} have no derivative by "
             f"{name}. If they should, use model.inputs['{name}'] in UFL: values that are taken "

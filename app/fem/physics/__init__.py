@@ -1,8 +1,10 @@
-"""The built-in physics, as UFL. To add one, write its functions and list it in `PHYSICS`."""
+"""The built-in physics, as UFL. To add one, write its file and list it in `PHYSICS`.
+
+The problem file's keys and quantities follow from this table. Importing it loads no solver.
+"""
 
 from app.fem.physics import elasticity, heat
 from app.fem.physics.law import Physics
-from app.support.errors import InputError, suggest
 
 PHYSICS = {
     "plane-stress": elasticity.PLANE_STRESS,
@@ -13,15 +15,6 @@ PHYSICS = {
 }
 
 
-def find_physics(name: str, dimension: int) -> Physics:
-    """The physics of that name, if it suits a mesh of that dimension."""
-    if name not in PHYSICS:
-        raise InputError(f"there is no physics {name!r}. {suggest(name, PHYSICS)}", "model.physics")
-    if dimension not in PHYSICS[name].dimensions:
-        fitting = [other for other, physics in PHYSICS.items() if dimension in physics.dimensions]
-        raise InputError(
-            f"{name} does not suit a {dimension}D mesh. Use {' or '.join(fitting)}, or another "
-            "mesh.",
-            "model.physics",
-        )
-    return PHYSICS[name]
+def stages(name: str, *, with_heat: bool) -> list[Physics]:
+    """The physics that a model solves, in their order."""
+    return [heat.HEAT, PHYSICS[name]] if with_heat else [PHYSICS[name]]

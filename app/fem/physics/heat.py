@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from app.fem.physics.law import Expr, LoadLaw, Physics, applied
+from app.fem.physics.law import Expr, LoadLaw, Physics, Properties, Property, Quantity, by_axis, ufl
 from app.fem.spec import NOT_NEGATIVE, POSITIVE, Limits
 
 
@@ -11,9 +11,19 @@ def temperature_gradient(u: Expr, du: Expr, x: Expr) -> Expr:
     return du[0, :]
 
 
-def fourier(gradient: Expr, conductivity: Expr) -> Expr:
-    """The heat flux, negated."""
-    return conductivity * gradient
+def fourier(gradient: Expr, material: Properties) -> Expr:
+    """The heat flux, negated. Principal conductivities are turned about z by the `angle`."""
+    if not material.conductivity.ufl_shape:
+        return material.conductivity * gradient
+    angle = material.angle * np.pi / 180
+    principal = ufl.elem_mult(material.conductivity, _turned(gradient, -angle))
+    return _turned(principal, angle)
+
+
+def _turned(vector: Expr, angle: Expr) -> Expr:
+    x, y, *z = vector
+    cos, sin = ufl.cos(angle), ufl.sin(angle)
+    return ufl.as_vector([cos * x - sin * y, sin * x + cos * y, *z])
 
 
 def convection(u: Expr, v: Expr, values: Expr, normal: Expr) -> Expr:
@@ -24,18 +34,29 @@ def convection(u: Expr, v: Expr, values: Expr, normal: Expr) -> Expr:
 
 HEAT = Physics(
     dimensions=(1, 2, 3),
+    solution="temperature",
     components=("temperature",),
-    properties={"conductivity": POSITIVE},
+    properties={
+        "conductivity": Property(POSITIVE, per_axis=True),
+        "angle": Property(need="a list of principal conductivities", default=0.0),
+    },
     strain=temperature_gradient,
     stress=fourier,
     loads={
-        "flux": LoadLaw(applied, on_boundary=True),
-        "source": LoadLaw(applied, on_boundary=False),
+        "flux": LoadLaw("boundary"),
+        "source": LoadLaw("cells"),
         "convection": LoadLaw(
-            convection, on_boundary=True, limits=(NOT_NEGATIVE, Limits()), stiffens=True
+            "boundary",
+            convection,
+            parts={"coefficient": NOT_NEGATIVE, "ambient": Limits()},
+            stiffens=True,
         ),
     },
-    free_modes=lambda points: np.ones((len(points), 1, 1)),
-    solution="temperature",
+    quantities={
+        "temperature": Quantity(lambda state: state.u[0]),
+        **by_axis("gradient", lambda state: state.strain),
+        **by_axis("flux", lambda state: -state.stress),
+    },
     reaction=("heat-flow", -1.0),
+    free_modes=lambda points: np.ones((len(points), 1, 1)),
 )

@@ -1,80 +1,63 @@
 """Scalar measures of stress tensors, given as rows of xx, yy, zz, xy, xz and yz.
 
-The principal stresses come from an eigensolver and not from UFL, because the closed form of a
+The principal stresses' gradients come from an eigensolver and not from UFL: the closed form of a
 3 x 3 matrix's eigenvalues has no derivative where two are equal, as under a uniaxial stress.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from app.mesh.spec import Array
 
-_COMPONENTS = ("xx", "yy", "zz", "xy", "xz", "yz")
 _MATRIX = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
 _ROW, _COLUMN = np.array([0, 1, 2, 0, 0, 1]), np.array([0, 1, 2, 1, 2, 2])
 _OCCURRENCES = np.array([1, 1, 1, 2, 2, 2])
 #: Principal stresses that differ by less than this share of the largest count as equal.
 _TIE = 1e-8
+#: Beyond this cosine of three times Lode's angle, the closed form loses more than three digits.
+_CLOSE = 1 - 1e-6
 
 
-class Measure(Protocol):
-    """A function of stress tensors (p, 6)."""
+class VonMises:
+    """Where it is zero, so is its gradient. Its square is the form `quadratic`."""
+
+    quadratic = np.diag(1.5 * _OCCURRENCES) - np.pad(np.full((3, 3), 0.5), (0, 3))
 
     def values(self, tensors: Array) -> Array:
         """Shape (p,)."""
-
-    def gradients(self, tensors: Array) -> Array:
-        """Shape (p, 6)."""
-
-
-def stress_measures(components: Sequence[str]) -> dict[str, Measure]:
-    """Each quantity, by its name in a problem file."""
-    measures: dict[str, Measure] = {
-        f"stress-{name}": _Component(_COMPONENTS.index(name)) for name in components
-    }
-    if components:
-        measures |= {f"principal-stress-{rank}": _Principal(rank) for rank in (1, 2, 3)}
-        measures["von-mises"] = _VonMises()
-    return measures
-
-
-@dataclass(frozen=True)
-class _Component:
-    index: int
-
-    def values(self, tensors: Array) -> Array:
-        return tensors[:, self.index]
-
-    def gradients(self, tensors: Array) -> Array:
-        return np.broadcast_to(np.eye(6)[self.index], tensors.shape)
-
-
-class _VonMises:
-    """Where it is zero, so is its gradient."""
-
-    def values(self, tensors: Array) -> Array:
         return np.sqrt(_deviator(tensors) ** 2 @ (1.5 * _OCCURRENCES))
 
     def gradients(self, tensors: Array) -> Array:
+        """Shape (p, 6)."""
         size = self.values(tensors)[:, None]
         return 1.5 * _OCCURRENCES * _deviator(tensors) / np.where(size > 0, size, 1)
 
 
 @dataclass(frozen=True)
-class _Principal:
+class Principal:
     """The `rank`-th greatest. Those that tie share the mean of their gradients."""
 
     rank: int
 
     def values(self, tensors: Array) -> Array:
-        if not np.isfinite(tensors).all():  # The eigensolver would raise an error.
-            return np.full(len(tensors), np.nan)
-        return np.linalg.eigvalsh(tensors[:, _MATRIX])[:, -self.rank]
+        """Shape (p,)."""
+        xx, yy, zz, xy, xz, yz = tensors.T
+        if not tensors[:, 4:].any():
+            centre, radius = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
+            bounds = (np.inf, centre + radius, centre - radius, -np.inf)
+            return np.clip(zz, bounds[self.rank], bounds[self.rank - 1])
+        radius = VonMises().values(tensors) / 3
+        xx, yy, zz, xy, xz, yz = _deviator(tensors).T / np.where(radius > 0, radius, 1)
+        cosine = (xx * yy * zz - xx * yz**2 - yy * xz**2 - zz * xy**2) / 2 + xy * xz * yz
+        angle = (np.arccos(cosine.clip(-1, 1)) - 2 * np.pi * (self.rank - 1)) / 3
+        values = tensors[:, :3].mean(axis=1) + 2 * radius * np.cos(angle)
+        close = np.abs(cosine) > _CLOSE
+        values[close] = np.linalg.eigvalsh(tensors[close][:, _MATRIX])[:, -self.rank]
+        return values
 
     def gradients(self, tensors: Array) -> Array:
+        """Shape (p, 6)."""
         values, vectors = np.linalg.eigh(tensors[:, _MATRIX])
         gaps = np.abs(values - values[:, -self.rank, None])
         tied = gaps <= _TIE * np.abs(values).max(axis=1, keepdims=True)

@@ -1,5 +1,0 @@
-"""Moved."""
-
-from app.problem.reading import find_file
-
-__all__ = ["find_file"]
