@@ -215,7 +215,8 @@ def _settle(run: Run, spaces: HalfSpaces) -> HalfSpaces:
         points, groups = _shared_points(run, spaces, weights)
         if sum(weights[group].sum() for group in groups) < _NEGLIGIBLE:
             break
-        replies = linearise(run, np.array(points), [spaces.margins[group] for group in groups])
+        wanted = [np.unique(spaces.margins[group]) for group in groups]
+        replies = linearise(run, np.array(points), wanted)
         kept = np.ones(len(spaces), dtype=bool)
         new = spaces[:0]
         for point, group, tangents in zip(points, groups, replies, strict=True):
@@ -241,14 +242,14 @@ def _shared_points(
         shared[:, field] = False
     attempts = (_groups(targets, shared, weights, radius) for radius in _GROUP_RADII)
     groups = next(filter(None, attempts), [np.arange(len(spaces))])
-    points, improved = [], []
-    for group in groups:
-        point = _common_point(run, spaces[group], weights[group])
-        offsets = _offsets(run, spaces.directions[group], targets[group], point)
-        if len(better := group[offsets < _PROGRESS * spaces.offsets[group]]):
-            points.append(point)
-            improved.append(better)
-    return points, improved
+    points = [_common_point(run, spaces[group], weights[group]) for group in groups]
+    # Those outside all groups move too, or one that matters could be left behind as negligible.
+    offsets = np.array([_offsets(run, spaces.directions, targets, point) for point in points])
+    nearest = offsets.round(3).argmin(axis=0)
+    nearest[offsets.min(axis=0) >= _PROGRESS * spaces.offsets] = -1
+    served = [(point, np.flatnonzero(nearest == k)) for k, point in enumerate(points)]
+    served = [(point, group) for point, group in served if weights[group].sum() > 0]
+    return [point for point, _ in served], [group for _, group in served]
 
 
 def _groups(

@@ -108,12 +108,12 @@ def test_a_poor_model_of_the_margins_hands_over_to_the_levels():
 
 def test_failed_solves_are_counted_both_ways():
     def value(u):
-        return np.where(u[:, :1] > 3.8, np.nan, 4.5 - u)
+        return np.where(u[:, :5].max(axis=1, keepdims=True) > 4.2, np.nan, 4.5 - u)
 
     limit_state = app.LimitState(40, value, jacobian=lambda _: -np.eye(40))
     result = app.estimate(limit_state, seed=1, target_cv=0.1)
     assert "failed-solves" in [doubt.code for doubt in result.warnings]
-    assert result.interval[0] < 39 * ndtr(-4.5) < result.interval[1]
+    assert result.interval[0] < 35 * ndtr(-4.5) < result.interval[1]
 
 
 def test_a_jacobian_of_the_wrong_shape_is_an_error():
