@@ -58,7 +58,7 @@ class ProblemMargins:
 
     @cached_property
     def structure(self) -> Structure:
-        """What a method may rely on. With no model there is no solve to save, so nothing is free."""
+        """What a method may rely on. With no model, there is no solve to save."""
         inputs, model = self.chain.inputs, self.chain.model
         count = self.terms[-1].first + self.terms[-1].size
         if model is None:

@@ -232,6 +232,6 @@ def build_responses(
             points=place.points,
             weights=place.weights,
             extreme={"max": 1, "min": -1}.get(place.reduce or "", 0),
-            inputs=inputs.at(dict.fromkeys(fields, place.points)),
+            inputs=inputs.at({} if place.points is None else dict.fromkeys(fields, place.points)),
         )
     return built

@@ -117,7 +117,7 @@ def find_half_spaces(run: Run) -> HalfSpaces:
 
 
 def explore(run: Run, known: HalfSpaces) -> tuple[HalfSpaces, bool]:
-    """Add the half-spaces that no tangent pointed to, and tell whether the last round found none."""
+    """Add the half-spaces that no tangent pointed to, and tell whether the search has ended."""
     with run.stage("exploration"), run.probing():
         for _ in range(_MOST_ROUNDS):
             before = known
@@ -194,7 +194,7 @@ def _offsets(run: Run, directions: Array, targets: Array, point: Array) -> Array
 
 
 def _first_highest(values: Array) -> int:
-    """As `np.argmax`, but the same for all that differ by a solver's noise, as in a mirrored part."""
+    """As `np.argmax`, but not swayed by a solver's noise, as between a part's mirror images."""
     return int(ascending(-values / max(np.abs(values).max(), 1e-300))[0])
 
 
@@ -203,7 +203,7 @@ def _unit(rows: Array) -> Array:
 
 
 def _settle(run: Run, spaces: HalfSpaces) -> HalfSpaces:
-    """Take new tangents, until those that matter are near their design points or cannot get there."""
+    """Take new tangents, until those that matter are as near their design points as they get."""
     for _ in range(_MOST_STEPS):
         if not len(spaces):
             break
@@ -256,7 +256,7 @@ def _groups(
     targets: Array, shared: NDArray[np.bool_], weights: Array, radius: float
 ) -> list[Indices] | None:
     """Those within `radius` of the heaviest, and so on; None if that takes too many groups."""
-    left, groups = np.ones(len(targets), dtype=bool), []
+    left, groups = np.ones(len(targets), dtype=bool), list[Indices]()
     while weights[left].sum() > _NEGLIGIBLE * weights.sum():
         if len(groups) == _MOST_POINTS:
             return None

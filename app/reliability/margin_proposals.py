@@ -65,8 +65,15 @@ class Shapes:
         scales = np.sqrt(1 + _STRETCH * slopes**2 + 1 / max(slopes.shape[1], 1))
         # Undoing a stretch about the centre c * slopes takes x to x / scales + c * pulls.
         pulls = slopes * (1 - 1 / scales)
-        sums = (np.sum(each, axis=1) for each in (slopes**2, np.log(scales)))
-        return cls(slopes, scales, *sums, pulls, np.sum(pulls**2, 1), np.sum(pulls * slopes, 1))
+        return cls(
+            slopes=slopes,
+            scales=scales,
+            squared_lengths=np.sum(slopes**2, axis=1),
+            log_volumes=np.log(scales).sum(axis=1),
+            pulls=pulls,
+            pull_squares=np.sum(pulls**2, axis=1),
+            pull_depths=np.sum(pulls * slopes, axis=1),
+        )
 
     def __getitem__(self, rows: Any) -> "Shapes":
         return Shapes(*(getattr(self, entry.name)[rows] for entry in fields(self)))

@@ -133,7 +133,7 @@ class _Model:
         return float(ndtri_exp(modelled) - ndtri_exp(math.log(min(probability, 0.5))))
 
     def for_solves(self, shift: float, width: float) -> Proposal:
-        """The proposal of v: where failure is likely, given what w and the model's error can add."""
+        """The proposal of v: where failure is likely, given w and the model's error."""
         layers = [Layer(1 - sum(layer.share for layer in _DEFENCE), width, 0.0, 1.0)]
         layers += [layer._replace(width=math.hypot(width, layer.width)) for layer in _DEFENCE]
         spreads = np.sqrt(self.free_shapes.squared_lengths)
@@ -261,7 +261,7 @@ def _with_stand_ins(run: Run, values: Array, log_weights: Array) -> Array:
 
 
 def _pooled_log_ratios(batches: list[_Batch], solved: Array) -> Array:
-    """As if all v came from the mixture of the proposals, so that an early poor one does no harm."""
+    """As if all v came from the mixture of the proposals, so that a poor one does no harm."""
     log_densities = np.full(len(solved), -np.inf)
     shapes = batches[0].proposal.shapes
     for rows in pieces(len(solved), len(shapes.slopes)):
@@ -276,7 +276,7 @@ def _pooled_log_ratios(batches: list[_Batch], solved: Array) -> Array:
 def _fit(
     model: _Model, solved: Array, terms: Array, start: tuple[float, float]
 ) -> tuple[float, float]:
-    """The shift and the width that bring the proposal nearest to the optimal one, in cross-entropy."""
+    """The shift and the width of the proposal that is nearest the best, in cross-entropy."""
     from scipy.optimize import minimize
 
     chosen = np.flatnonzero(terms)[-sum(_BATCHES) :]

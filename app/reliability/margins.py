@@ -119,12 +119,12 @@ def _screen(near: Linearisation, point: Array) -> Indices:
 
 
 def ascending(values: Array) -> Indices:
-    """The order of values of about unit size. Those that only a solver's noise parts keep theirs."""
+    """The order of values of about unit size. Those a solver's noise apart keep theirs."""
     return np.argsort(values.round(3), kind="stable")
 
 
 def thin(points: Array, radius: float, most: int) -> Indices:
-    """The first of `points`, the first that is not within `radius` of it, and so on up to `most`."""
+    """The first of `points`, the first beyond `radius` of it, and so on; `most` at the most."""
     squares = np.einsum("nk,nk->n", points, points)
     left, kept = np.arange(len(points)), list[int]()
     while len(left) and len(kept) < most:
