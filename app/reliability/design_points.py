@@ -79,6 +79,7 @@ def search(
     tolerance: float = ROUGH,
     limit: float = FARTHEST,
     origin_fails: bool = False,
+    passed: list[Array] | None = None,
 ) -> list[Plane]:
     """The planes at new design points, from searches that run side by side and share each batch.
 
@@ -91,6 +92,7 @@ def search(
         tolerance: The length of the last step.
         limit: The radius within which to look.
         origin_fails: Whether it is the nearest safe points that are sought.
+        passed: Is given the failed points that the searches go through.
     """
     side = -1.0 if origin_fails else 1.0
     found = [_on_side(plane, side) for plane in known]
@@ -99,6 +101,8 @@ def search(
         with run.probing():
             values = side * (run.values(points) if values is None else values)
             gradients = side * (run.gradients(points) if gradients is None else gradients)
+        if passed is not None:
+            passed.extend(points[values <= 0])
         planes = map(Plane.tangent, points, values, gradients)
         return list(map(_Visit, points, values.tolist(), planes))
 

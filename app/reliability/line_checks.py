@@ -71,7 +71,7 @@ def _fitted(run: Run, flat: LineSampler, pilot: LineSample) -> tuple[LineSampler
     rows = np.concatenate(
         [crossing[pilot.owners[crossing] == k][:_PILOT_LINES] for k in range(len(planes))]
     )
-    normals = unit_rows(-run.gradients(pilot.points(planes, rows, pilot.roots[rows])))
+    normals = unit_rows(-run.gradients(pilot.points(planes, rows, pilot.nearest[rows])))
     owners, base_points = pilot.owners[rows], pilot.base_points[rows]
     fits = [
         Paraboloid.fit(plane, base_points[owners == k], normals[owners == k])

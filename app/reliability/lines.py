@@ -102,7 +102,7 @@ class Paraboloid:
 
 @dataclass(frozen=True)
 class LineSample:
-    """n independent lines. `Crossings` describes the last five arrays, which have n rows.
+    """n independent lines. `Crossings` describes the last six arrays, which have n rows.
 
     Attributes:
         owners: The plane along whose direction each line runs, shape (n,).
@@ -118,6 +118,7 @@ class LineSample:
     roots: Array
     errors: Array
     slopes: Array
+    nearest: Array
     values: Array
     responses: Array
 
@@ -253,6 +254,7 @@ def trace_lines(
         roots=found.roots,
         errors=found.errors,
         slopes=np.where(found.roots > entries, found.slopes, np.nan),
+        nearest=found.nearest,
         values=found.values,
         responses=found.responses,
     )

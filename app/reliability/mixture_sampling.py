@@ -6,12 +6,13 @@ Where a diagnostic objects to the weights, it searches and fits again with more 
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtr
 
 from app.reliability.design_points import nearest_plane
 from app.reliability.evidence import DrawLog, Draws, Estimate, Samples, kept_points
 from app.reliability.limit_state import Array
 from app.reliability.mixture_levels import Component, DefensiveMixture, fit_mixture
-from app.reliability.modes import Modes, explore, follow, join_neighbours, listed_modes, masses
+from app.reliability.modes import Modes, explore, follow, join_neighbours, listed_modes
 from app.reliability.run import Run
 from app.reliability.sampling import draw_samples
 from app.reliability.subspace import span, unit_rows, with_subspace
@@ -151,10 +152,12 @@ def _fit(
 
 
 def _with_modes(proposal: DefensiveMixture, modes: Modes, included: int) -> DefensiveMixture:
-    """Add a component for each mode that matters, but for the first few, which have theirs."""
-    planes = modes.planes(included)
-    shares = np.minimum(masses(planes) / max(modes.probability, 1e-300), 1.0)
-    return proposal.joined(list(map(Component.around, (plane.point for plane in planes), shares)))
+    """Add components at the modes after the first few, and at likely failures that have none."""
+    points = [plane.point for plane in modes.planes(included)]
+    points += modes.uncovered([*points, *(each.gaussian.mean for each in proposal.components)])
+    masses = ndtr(-np.array([np.linalg.norm(point) for point in points]))
+    shares = np.minimum(masses / max(modes.probability, 1e-300), 1.0)
+    return proposal.joined(list(map(Component.around, points, shares)))
 
 
 def _heaviest(estimate: Estimate, dimension: int) -> Samples:

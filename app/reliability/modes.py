@@ -45,6 +45,9 @@ _MANY = 32
 #: Design points are one mode unless a safe gap this deep parts them, at one of these fractions of
 #: the arc between them. With a smaller cosine than the last, they are two without a test.
 _GAP, _ARC_FRACTIONS, _APART = 0.04, np.array([[0.2], [0.5], [0.8]]), 0.3
+#: How many failed points are remembered, and the distance from a Gaussian's mean beyond which one
+#: is seldom drawn.
+_MOST_PASSED, _UNCOVERED = 128, 2.0
 #: A smaller share of pf would be shown as 0.0%.
 _LEAST_LISTED = 1e-3
 
@@ -55,6 +58,7 @@ class Modes:
 
     Attributes:
         found: The plane at each design point, however far out, in the order found.
+        passed: The nearest failed points that searches went through on their way.
         sampled: A rough pf from samples, which overrules the planes' once there is one.
         explored_index: The reliability index for which exploration has looked.
         thorough: Whether g has shown that it is more than one nearly flat mode.
@@ -63,6 +67,7 @@ class Modes:
     """
 
     found: tuple[Plane, ...] = ()
+    passed: tuple[Array, ...] = ()
     sampled: Average | None = None
     explored_index: float = 0.0
     thorough: bool = False
@@ -87,6 +92,18 @@ class Modes:
         """Whether the planes after the first few add a share of pf that matters."""
         return bool(masses(self.found[after:]).sum() > _WORTHWHILE * self.probability)
 
+    def uncovered(self, centres: Sequence[Array]) -> list[Array]:
+        """Likely failed points that are far from all `centres` and from each other.
+
+        Where the surface runs on almost as near as its design point, much of pf lies along it.
+        """
+        chosen: list[Array] = []
+        for point in self.passed:
+            likely = ndtr(-np.linalg.norm(point)) > _WORTHWHILE * self.probability
+            if likely and all(np.linalg.norm(point - c) > _UNCOVERED for c in (*centres, *chosen)):
+                chosen.append(point)
+        return chosen
+
     def shortfalls(self, samples: Samples) -> Array:
         """How much nearer to failure the samples are than the planes say, as a distance."""
         planes = [plane for plane in self.found if plane.slope > 0]
@@ -105,8 +122,12 @@ def masses(planes: Sequence[Plane]) -> Array:
 def search_from(run: Run, modes: Modes, starts: Samples, gradients: Array | None = None) -> Modes:
     """Add the design points that searches from these samples end at."""
     limit = min(modes.index + _BEYOND_INDEX, FARTHEST)
-    new = search(run, starts.points, starts.values, gradients, known=modes.found, limit=limit)
-    return replace(modes, found=(*modes.found, *new))
+    passed = list(modes.passed)
+    new = search(
+        run, starts.points, starts.values, gradients, known=modes.found, limit=limit, passed=passed
+    )
+    passed.sort(key=lambda point: round(np.linalg.norm(point), 6))
+    return replace(modes, found=(*modes.found, *new), passed=tuple(passed[:_MOST_PASSED]))
 
 
 def follow(run: Run, modes: Modes, samples: Samples, count: int = _STARTS) -> Modes:
@@ -160,10 +181,10 @@ def listed_modes(
     totals = np.bincount(heads, probabilities, len(planes))
     listed = np.flatnonzero(totals > _LEAST_LISTED * totals.sum())
     modes = []
-    for head in listed:
+    for head in listed.tolist():
         members = tuple(
             Mode(float(probabilities[k] / totals[listed].sum()), planes[k].point)
-            for k in np.flatnonzero(heads == head)
+            for k in np.flatnonzero(heads == head).tolist()
         )
         share = sum(member.share for member in members)
         modes.append(Mode(share, planes[head].point, members if len(members) > 1 else ()))
@@ -193,7 +214,7 @@ def _explore_all_around(run: Run, modes: Modes) -> Modes:
         if not modes.gained(known):
             break
         if len(modes.found) >= _MANY and _is_round(run, modes):
-            return replace(modes, found=(), searchable=False)
+            return replace(modes, found=(), passed=(), searchable=False)
         samples, starts = samples[np.setdiff1d(np.arange(len(samples)), chosen)], 2 * starts
     return modes
 

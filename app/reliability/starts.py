@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
@@ -50,10 +51,10 @@ def find_design_points(run: Run, starts: int, tolerance: float = FINE) -> Design
     found: list[Plane] = []
 
     def search_from(samples: Samples, gradients: Array | None = None) -> list[Plane]:
-        """All the planes of settled searches so far, the nearest first."""
+        """All the planes with a slope so far, the nearest first."""
         known = [plane for plane in found if plane.slope > 0]
-        options = {"known": known, "tolerance": tolerance, "origin_fails": origin_fails}
-        found.extend(search(run, samples.points, samples.values, gradients, **options))
+        seek = partial(search, known=known, tolerance=tolerance, origin_fails=origin_fails)
+        found.extend(seek(run, samples.points, samples.values, gradients))
         # Rounded, so that a solver's noise cannot swap the two ends of a symmetric problem.
         return sorted((p for p in found if p.slope > 0), key=lambda p: round(abs(p.index), 3))
 
@@ -104,7 +105,7 @@ def unexplained(run: Run, planes: Sequence[Plane], share: float) -> Samples:
 
 
 def without_design_point(run: Run, found: DesignPoints) -> Estimate:
-    """The answer where no search settled."""
+    """The answer where no search ended at a plane with a slope."""
     if found.crossed:
         run.warn(
             "no-design-point",
@@ -138,7 +139,7 @@ def _furthest_on(run: Run, median: float, deviation: float) -> Samples:
 
 
 def _check_completeness(run: Run, planes: list[Plane], found: list[Plane], starts: int) -> None:
-    """Warn if so many starts led to new design points that there are more, or one never settled."""
+    """Warn if so many starts led to new design points that there are more, or to a flat failure."""
     least = log_ndtr(-abs(planes[0].index)) + np.log(_LEAST_SHARE)
     weighty = [plane for plane in found if log_ndtr(-abs(plane.index)) > least]
     if sum(plane.slope > 0 for plane in weighty) > max(starts / 2 + 1, 4):
@@ -147,12 +148,12 @@ def _check_completeness(run: Run, planes: list[Plane], found: list[Plane], start
             f"{starts} starts led to {len(planes)} design points, so there are probably more, and "
             "pf may be too low. Raise `starts`, or use subset.",
         )
-    unsettled = [plane.point for plane in weighty if not plane.slope]
-    if any(min(abs(plane.margin(point)) for plane in planes) > _MARGIN for point in unsettled):
+    flat = [plane.point for plane in weighty if not plane.slope]
+    if any(min(abs(plane.margin(point)) for plane in planes) > _MARGIN for point in flat):
         run.warn(
             "missed-region",
-            "A search met failure away from the design points but did not settle, as at a jump of "
-            "g. pf may be too low. Use the default icered.",
+            "A search met failure away from the design points, where g has no gradient. "
+            "pf may be too low. Use the default icered.",
         )
 
 

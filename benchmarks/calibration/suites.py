@@ -12,7 +12,7 @@ from benchmarks.calibration.generated import generated
 
 def _bundled(name: str, probability: float) -> Case:
     problem = app.load_problem(bundled_problems() / f"{name}.toml")
-    return Case(name, problem.limit_state, probability)
+    return Case(name, problem.build().limit_state_with_responses, probability)
 
 
 def _ready(cases: list[Case], change: Callable[[Case], Case] = lambda case: case) -> dict:
