@@ -39,13 +39,15 @@ class Kernel:
         if kind is np.float64:
             return partial(self.matrix, first)
         near = first - centre
-        left = np.column_stack([-2 * near, np.sum(near**2, axis=1), np.ones(len(near))]).astype(
-            kind
-        )
+        left: Array = np.column_stack(
+            [-2 * near, np.sum(near**2, axis=1), np.ones(len(near))]
+        ).astype(kind)
 
         def matrix(second: Array) -> Array:
             near = second - centre
-            right = np.vstack([near.T, np.ones(len(near)), np.sum(near**2, axis=1)]).astype(kind)
+            right: Array = np.vstack([near.T, np.ones(len(near)), np.sum(near**2, axis=1)]).astype(
+                kind
+            )
             squares = left @ right
             return self._of_squares(np.abs(squares, out=squares))
 

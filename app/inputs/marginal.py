@@ -173,7 +173,7 @@ class Marginal:
 
     @cached_property
     def _cubics(self) -> Array:
-        steps = np.arange(2 * _REACH * _STEPS_A_UNIT + 1)
+        steps = np.arange(2.0 * _REACH * _STEPS_A_UNIT + 1)
         z = steps / _STEPS_A_UNIT - _REACH
         return rising_spline(steps, self.from_normal(z), self.derivative(z) / _STEPS_A_UNIT).c
 

@@ -162,7 +162,8 @@ def _modes(
     for stage in stages:
         first = len(stage["overlap"])
         width = min(len(stage["eigenvalues"]), modes.shape[1] - first)
-        own, overlap = (stage[key][:, :width].astype(kind) for key in ("coefficients", "overlap"))
+        own: Array = stage["coefficients"][:, :width].astype(kind)
+        overlap: Array = stage["overlap"][:, :width].astype(kind)
         for rows in row_chunks(len(points), len(stage["starts"]), _CHUNK):
             modes[rows, first : first + width] = (
                 to_patches(kernel, stage, points[rows], kind) @ own - modes[rows, :first] @ overlap

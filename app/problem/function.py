@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from app.inputs import RandomInputs
 from app.reliability.limit_state import Array, LimitState
@@ -69,7 +70,7 @@ class Function:
         derivatives = (gradient, jacobian) if self.gradient else (None, None)
         return LimitState(inputs.dimension, value, *derivatives)
 
-    def _lowest(self, values: Values, count: int) -> Array:
+    def _lowest(self, values: Values, count: int) -> NDArray[np.intp]:
         """Which of the `count` margins is g at each sample."""
         margins = self._replies("function", values)
         if margins.shape[1] != count and not np.isnan(margins).all():

@@ -74,7 +74,7 @@ def _correlations(document: Document, sizes: Mapping[str, int]) -> tuple[Correla
                     valid = suggest(name, [*scalars, *fields])
                     raise InputError(f"'{name}' is not a variable or a field. {valid}")
             if not pair.isdisjoint(fields):
-                _require_one_kernel(*table["between"], fields)
+                _require_one_kernel(fields, *table["between"])
             if len(pair) == 1:
                 raise InputError("names one variable twice. Name two different ones.")
             if pair in pairs:
@@ -88,7 +88,7 @@ def _correlations(document: Document, sizes: Mapping[str, int]) -> tuple[Correla
     return tuple(pairs.values())
 
 
-def _require_one_kernel(first: str, second: str, fields: Mapping[str, Table]) -> None:
+def _require_one_kernel(fields: Mapping[str, Table], first: str, second: str) -> None:
     if first not in fields or second not in fields:
         raise InputError(
             "a variable and a field cannot be correlated. Give them a common factor in the "
