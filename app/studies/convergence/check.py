@@ -35,7 +35,7 @@ _WARNING_FACTOR = 1.25
 #: Lines along their own normals miss the change of log pf by up to this share of it.
 _FIRST_ORDER_ERROR = 0.2
 #: The terms may take this share of a tolerance, since more of them cost more than finer cells.
-_TERMS_SHARE = 0.8
+_TERMS_SHARE = 0.85
 
 
 @dataclass(frozen=True)

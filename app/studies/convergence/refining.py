@@ -27,22 +27,26 @@ from app.studies.convergence.steps import (
 from app.studies.convergence.trend import Rest, index_of
 from app.support.errors import InputError
 
-#: The cells that are split hold this share of the estimated error, if there is room for them all.
-_MARKED_SHARE = 0.95
+#: The cells that are split hold this share of the estimated error, if there is room for them all:
+#: nearly all of it while the model is small, and then only what comes at a good price.
+_MARKED_IF_SMALL, _MARKED = 0.95, 0.75
 #: Closing the mesh around split cells takes about as many new cells again.
 _CLOSURE = 2
 #: A check's step may always reach this many unknowns, which take well under a second; by dimension.
 _SMALL = {1: 20_000, 2: 12_000, 3: 6_000}
+#: Finding this many modes of a field at a model's points takes as long as all the rest of a step.
+_TERMS_AS_DEAR = 150
 #: Beyond that, a step of a check multiplies the cells by at most the first of these, and a step
 #: towards a tolerance by the second.
-_CHECK_GROWTH, _TOLERANCE_GROWTH = 1.4, 3.0
+_CHECK_GROWTH, _TOLERANCE_GROWTH = 1.5, 2.2
 #: A check raises first-order cells to second order only within this many unknowns.
 _MOST_RAISED = 100_000
 _CHECK_STEPS, _TOLERANCE_STEPS = 5, 12
 #: A check has done enough when the doubt in log pf is below this, or this share of the error found.
 _CHECK_DOUBT, _CHECK_SHARE = 0.12, 0.25
-#: A change of the reliability index below this moves pf by 2%. A first step may end on it.
-_SLIGHT = 0.005
+#: One step is enough if it changes log pf by less than this. Two meshes can agree by chance, so the
+#: wider bound holds only where a second step is dear.
+_SLIGHT, _SLIGHT_IF_DEAR = 0.02, 0.05
 #: Changes that keep this share from one step to the next lead to no limit. A stress at a crack's
 #: tip has 1.4, a logarithm 1, and the slowest converging response 0.5 to 0.7.
 _LASTING = 0.77
@@ -98,8 +102,11 @@ class Refinement:
             found = abs(math.log(self.models[-1].probability / self.models[0].probability))
             allowed = max(_CHECK_DOUBT, _CHECK_SHARE * found)
         if len(changes) == 1:
-            moved = np.diff(index_of(np.array([model.probability for model in self.models[-2:]])))
-            return max(*abs(changes[0]), *abs(moved)) < _SLIGHT and self.rest.doubt <= allowed
+            before, last = self.models[-2:]
+            moved = abs(math.log(last.probability / before.probability))
+            slight = _SLIGHT if _room(last) > 2 else _SLIGHT_IF_DEAR
+            still = moved < slight and abs(changes).max() < slight
+            return still and self.rest.doubt <= allowed
         if len(changes) == 0 or _lasts(changes[-2], changes[-1], _LASTING).any():
             return False
         return self.rest.doubt <= allowed
@@ -163,27 +170,34 @@ def _split(done: Refinement, growth: float) -> tuple[MeshSpec, float]:
     assert last.mesh is not None
     cells, dimension = len(last.mesh.cells), last.mesh.dimension
     errors = np.full(cells, 1 / cells) if last.cell_errors is None else last.cell_errors
-    room = cells * max(growth, _SMALL[dimension] / (last.step.unknowns or 1))
+    room = cells * max(growth, _room(last))
     most = cells if room >= 2**dimension * cells else (room - cells) / (2**dimension - 1) / _CLOSURE
     while True:
-        marked = _largest(errors, math.ceil(most))
+        marked = _largest(errors, _MARKED_IF_SMALL if _room(last) > 2 else _MARKED, math.ceil(most))
         finer = split_cells(mesh_of(done.problem), last.mesh, marked)
         # Quadrilaterals and hexahedra are cut along whole rows, which may take far more.
-        if most <= 1 or len(load_mesh(finer).cells) <= _CLOSURE * room:
+        if most <= 1 or len(load_mesh(finer).cells) <= room:
             return finer, float(errors[marked].sum())
-        most = min(most, len(marked)) / 4
+        most = min(most, len(marked)) / 3
 
 
-def _largest(errors: Array, most: int) -> Indices:
-    """The fewest cells that hold the marked share, but about `most` at most (Dörfler's rule).
+def _room(solved: Solved) -> float:
+    """By what factor a model can grow and still be small."""
+    assert solved.mesh is not None
+    cost = (solved.step.unknowns or 1) * (1 + sum(solved.step.terms.values()) / _TERMS_AS_DEAR)
+    return _SMALL[solved.mesh.dimension] / cost
+
+
+def _largest(errors: Array, share: float, most: int) -> Indices:
+    """The fewest cells that hold this share, but about `most` at most (Dörfler's rule).
 
     Cells that symmetry makes equal stay together, so that rounding does not choose among them.
     """
     falling = np.sort(errors)[::-1]
-    count = min(int(np.searchsorted(np.cumsum(falling), _MARKED_SHARE)) + 1, most, len(errors))
+    count = min(int(np.searchsorted(np.cumsum(falling), share)) + 1, most, len(errors))
     return np.flatnonzero(errors >= falling[count - 1] * (1 - 1e-3))
 
 
 def _lasts(earlier: Array, later: Array, share: float) -> Array:
     """Where a change that matters goes the way of the one before, and keeps that share of it."""
-    return (abs(later) > 2 * _SLIGHT) & (earlier * later > 0) & (abs(later) >= share * abs(earlier))
+    return (abs(later) > _SLIGHT / 2) & (earlier * later > 0) & (abs(later) >= share * abs(earlier))

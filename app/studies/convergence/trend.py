@@ -51,8 +51,8 @@ class Rest:
 
     @property
     def doubt(self) -> float:
-        """The larger of the two sides, or the change itself if that is more."""
-        return max(abs(self.best), *self.sides)
+        """The larger of the two sides."""
+        return max(self.sides)
 
 
 def find_trend(series: Series, formal_order: int | None = None) -> Trend:

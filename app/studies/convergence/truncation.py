@@ -38,7 +38,7 @@ _ENOUGH_VARIANCE = 0.999
 _FEWEST_TERMS, _MOST_TERMS = 64, 256
 #: For the same variance, the terms left out add from this little to this much of what the last
 #: ones did: less where the model smooths them, and more where a peak rises with them.
-_LEAST_EFFECT, _MOST_EFFECT = 0.2, 1.8
+_LEAST_EFFECT, _MOST_EFFECT = 0.2, 1.5
 #: If the further terms turn a line beyond this cosine, or scatter the lines beyond this cv, they
 #: bring places of failure of their own, which only a whole estimate finds.
 _OWN_RUN_COSINE, _OWN_RUN_CV = 0.92, 0.15
