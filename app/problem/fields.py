@@ -2,17 +2,17 @@
 
 import itertools
 import re
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial, reduce
 
 import numpy as np
 
+from app.fem.places import cover, extent_of
 from app.inputs import RandomField, RandomInputs
 from app.inputs.field import FieldSpec, Region, expand_fields
 from app.inputs.nataf import fit_copula
 from app.inputs.patches import Rule
-from app.mesh import MeshData, locate, select_any, select_cells
+from app.mesh import MeshData, locate
 from app.mesh.data import Indices, format_point
 from app.mesh.mapping import determinants, map_points
 from app.mesh.points import containing
@@ -50,13 +50,9 @@ def expand_inputs(problem: ProblemSpec, mesh: MeshData) -> RandomInputs:
 
 def layer_cells(mesh: MeshData, layer: Place | None) -> Indices:
     """The cells that lie in a field's layer, wholly or in part; all cells if it has none."""
-    if layer is None or layer.where is None:
-        return select_cells(mesh, layer or Place(key="fields"))
-    cuts = np.full(mesh.dimension, 3)
-    points = map_points(mesh, _midpoints(cuts, is_simplex=mesh.cell_type in _SIMPLICES))
-    coordinates = dict(zip(COORDINATES, points.reshape(-1, mesh.dimension).T, strict=False))
-    inside = layer.where.holds(coordinates, 0.0).reshape(len(mesh.cells), -1).any(axis=1)
-    return np.flatnonzero(inside) if inside.any() else select_cells(mesh, layer)
+    if layer is None:
+        return np.arange(len(mesh.cells))
+    return np.unique(cover(mesh, layer, mesh.dimension).cells)
 
 
 def _groups(problem: ProblemSpec) -> list[tuple[str, ...]]:
@@ -85,9 +81,7 @@ def _on_mesh(problem: ProblemSpec, name: str, mesh: MeshData, cells: Indices) ->
         points = data.points[:, : mesh.dimension]
         tree = KDTree(mesh.points[mesh.vertices[cells]].mean(axis=1))
         nearest = tree.query(points, range(1, min(_NEAREST_CELLS, len(cells)) + 1))[1]
-        for line, point, near in zip(
-            data.lines, data.points, cells[nearest % len(cells)], strict=True
-        ):
+        for line, point, near in zip(data.lines, data.points, cells[nearest], strict=True):
             around = replace(mesh, cells=mesh.cells[near])
             is_flat = not point[mesh.dimension :].any()
             if is_flat and len(containing(around, point[: mesh.dimension])[0]):
@@ -103,53 +97,40 @@ def _on_mesh(problem: ProblemSpec, name: str, mesh: MeshData, cells: Indices) ->
 
 def _check_uses(problem: ProblemSpec, name: str, mesh: MeshData, cells: Indices) -> None:
     """Refuse a formula that reads a field outside its layer, where it has lost its variance."""
-    in_layer = np.zeros(len(mesh.points), dtype=bool)
-    in_layer[mesh.vertices[cells]] = True
     for key, formula in problem.formulas.items():
-        if name not in formula.names:
-            continue
-        for points in _points_outside(problem, key, mesh, cells, in_layer):
-            if len(found := points[_depends_on(problem, formula, name, points)]):
+        if name in formula.names and len(points := _points_outside(problem, key, mesh, cells)):
+            # It may still not depend on the field there, as in where(y > 0, a, b).
+            slopes = formula.partials(_median_values(problem, formula, points))[name]
+            for point in points[slopes.ravel() != 0][:1]:
                 raise InputError(
-                    f"uses the field {name} at {format_point(found[0])}, outside the layer that "
+                    f"uses the field {name} at {format_point(point)}, outside the layer that "
                     f"{problem.layers[name].key} keeps it to. Give it the same place.",
                     key,
                 )
 
 
-def _points_outside(
-    problem: ProblemSpec, key: str, mesh: MeshData, cells: Indices, in_layer: np.ndarray
-) -> Iterator[Array]:
+def _points_outside(problem: ProblemSpec, key: str, mesh: MeshData, cells: Indices) -> Array:
     """Points (p, gdim) where the formula at `key` applies, and that are not in these cells."""
     part, entry = re.findall(r"[^.\[\]]+", key)[:2]
     tables = problem.document[part]
     table = tables[int(entry)] if isinstance(tables, list) else tables.get(entry)
     table = table if isinstance(table, dict) else {}
     if "at" in table:
-        if not np.isin(locate(mesh, as_tuple(table["at"]), key)[0], cells).any():
-            yield np.array([as_tuple(table["at"])])
-        return
+        point = np.array([as_tuple(table["at"])])
+        return point[:0] if np.isin(locate(mesh, point[0], key)[0], cells).any() else point
     place = read_place(table, key, problem.document, {})
-    if place.where is None:
-        entities = [rows for _, rows in select_any(mesh, place)]
-    else:  # A place may be too thin to hold a vertex, so each cell's centre is tried.
-        centres = dict(zip(COORDINATES, mesh.points[mesh.vertices].mean(axis=1).T, strict=False))
-        entities = [mesh.vertices[place.where.holds(centres, 0.0)]]
-    for rows in entities:
-        yield mesh.points[rows[~in_layer[rows].all(axis=1)]].mean(axis=1)
+    rows = extent_of(mesh, place, support=part == "supports").region.rows
+    return mesh.points[rows[~np.isin(rows, mesh.vertices[cells]).all(axis=1)]].mean(axis=1)
 
 
-def _depends_on(problem: ProblemSpec, formula: Formula, name: str, points: Array) -> np.ndarray:
-    """At which points it moves with a field; where(y > 0, a, b) does not at all of them."""
-    sizes, medians = (
-        problem.variables.sizes,
-        problem.model_spec.medians if problem.model_spec else {},
-    )
-    values = {
-        each: np.full((len(points), sizes.get(each, 1)), medians.get(each) or 1.0)
-        for each in formula.names
+def _median_values(problem: ProblemSpec, formula: Formula, points: Array) -> dict[str, Array]:
+    """A formula's names at the points, with 1 for a quantity or a median of 0."""
+    assert problem.model_spec
+    sizes, medians = problem.variables.sizes, problem.model_spec.medians
+    return {
+        name: np.full((len(points), sizes.get(name, 1)), medians.get(name) or 1.0)
+        for name in formula.names
     } | {axis: along[:, None] for axis, along in zip(COORDINATES, points.T, strict=False)}
-    return formula.partials(values)[name].ravel() != 0 if len(points) else np.zeros(0, dtype=bool)
 
 
 def _region(spec: FieldSpec, mesh: MeshData) -> Region:
@@ -177,9 +158,8 @@ def _even_rule(mesh: MeshData, count: int, length: Array) -> Rule:
         pieces = np.prod(spans, axis=1).sum()
     spacing = (pieces / count) ** (1 / gdim)
     # An axis shorter than the spacing still takes one cut, so thin cells need a wider spacing.
-    while (cuts := np.ceil(spans / spacing - 1e-6).clip(1)).prod(axis=1).sum() > 8 * count + len(
-        spans
-    ):
+    most = 8 * count + len(spans)
+    while (cuts := np.ceil(spans / spacing - 1e-6).clip(1)).prod(axis=1).sum() > most:
         spacing *= 1.25
     kinds, owners = np.unique(cuts.astype(np.int64), axis=0, return_inverse=True)
     points, weights = [], []
