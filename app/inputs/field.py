@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from app.inputs.box_expansion import DEFAULT_POINTS, MAX_TERMS, Box, expand_on_box
+from app.inputs.box_expansion import DEFAULT_POINTS, Box, expand_on_box
 from app.inputs.kernels import Kernel
 from app.inputs.kriging import Kriging, Measurements
 from app.inputs.marginal import Marginal
@@ -16,8 +16,6 @@ from app.inputs.patches import Domain, Rule
 from app.inputs.spectrum import Expansion, Truncation
 from app.reliability.limit_state import Array
 from app.support.cache import digest
-
-__all__ = ["MAX_TERMS", "FieldSpec", "RandomField", "Region", "expand_fields"]
 
 # The variance that measurements leave is averaged over this many points.
 _SURVEY_POINTS = 2000

@@ -83,7 +83,7 @@ def _require_reachable(kernel: Kernel, gdim: int, found: Array, truncation: Trun
         raise InputError(
             f"keeping {100 * truncation.variance:g}% of the variance would take more than "
             f"{MAX_TERMS:,} terms, the limit: the first {len(found):,} hold {found.sum():.1%}. "
-            "Give `terms` or a lower `variance`, and let `converge` show whether pf needs more."
+            "Give `terms` or a lower `variance`: each run checks whether pf needs more."
         )
 
 

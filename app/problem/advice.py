@@ -9,9 +9,9 @@ import numpy as np
 from app.inputs import Marginal, RandomField, RandomInputs
 from app.inputs.marginal import POSITIVE_KINDS
 from app.mesh import MeshData
-from app.problem.distributions import Table
 from app.problem.fields import layer_cells
 from app.problem.spec import ProblemSpec
+from app.problem.value_types import Table
 from app.reliability.limit_state import Array
 from app.reliability.result import Doubt
 
@@ -48,12 +48,12 @@ def input_findings(
     for kind in ("variables", "fields"):
         for name, table in problem.document.get(kind, {}).items():
             key, cv = f"{kind}.{name}", table.get("cv", 0)
-            if cv > 1:
+            if cv >= 1:
                 finding = (
                     f"{key} has cv = {cv:g}, a standard deviation of {cv:g} times its mean. "
                     f"If {cv:g}% was meant, write cv = {cv / 100:g}."
                 )
-                if cv > _LARGEST_CV or table["distribution"] not in POSITIVE_KINDS:
+                if cv > (_LARGEST_CV if table["distribution"] in POSITIVE_KINDS else 1):
                     doubts.append(Doubt("suspect-input", finding))
                 else:
                     notes.append(finding)
@@ -62,6 +62,7 @@ def input_findings(
         for name, field in inputs.fields.items():
             layer = replace(mesh, cells=mesh.cells[layer_cells(mesh, problem.layers.get(name))])
             notes += _field_notes(name, field, layer, problem.model_spec.mesh.order)
+            notes += _measurement_notes(name, field)
             doubts += _measurement_doubts(problem, name, field)
     return doubts, notes
 
@@ -101,9 +102,8 @@ def _distribution_notes(key: str, table: Table, marginal: Marginal) -> Iterator[
             f"{key} has the mean {marginal.mean:.3g}. If {table['log_mean']:g} is that of the "
             "value itself and not of its logarithm, give `mean`."
         )
-    if marginal.kind == "weibull" and table.get("shape", 0) > max(
-        _LARGEST_SHAPE, table.get("scale", 0)
-    ):
+    shape = table.get("shape", 0) if marginal.kind == "weibull" else 0
+    if shape > max(_LARGEST_SHAPE, table.get("scale", 0)):
         yield f"{key} hardly varies with so large a `shape`. Is it swapped with `scale`?"
     parameters = table.get("parameters", {})
     if marginal.kind == "lognormal" and parameters.get("loc") and parameters.get("scale", 1) == 1:
@@ -140,20 +140,12 @@ def _measurement_doubts(problem: ProblemSpec, name: str, field: RandomField) -> 
         )
 
 
-def _field_notes(name: str, field: RandomField, mesh: MeshData, order: int) -> Iterator[str]:
-    """Notes on a field that its terms, its quadrature or the mesh do not resolve."""
+def _measurement_notes(name: str, field: RandomField) -> Iterator[str]:
     spec, share = field.spec, field.variance_share
-    if field.kriging and spec.truncation.terms is None:
-        if share < spec.truncation.variance - 1e-3:
-            yield (
-                f"The {field.terms:,} terms of field {name} hold {share:.1%} of the variance that "
-                f"the measurements leave, not {spec.truncation.variance:.1%}. For more, give "
-                "`terms`."
-            )
-    elif spec.truncation.count(field.eigenvalues) is None:
+    if field.kriging and spec.truncation.terms is None and share < spec.truncation.variance - 1e-3:
         yield (
-            f"Field {name} keeps {field.terms:,} terms, which hold {share:.4%} of its variance. "
-            "The other eigenvalues were dropped: round-off made them zero or negative."
+            f"The {field.terms:,} terms of field {name} hold {share:.1%} of the variance that the "
+            f"measurements leave, not {spec.truncation.variance:.1%}. For more, give `terms`."
         )
     if spec.measurements:
         z, noise = spec.measurements.of_gaussian(field.marginal)
@@ -164,6 +156,16 @@ def _field_notes(name: str, field: RandomField, mesh: MeshData, order: int) -> I
                 f"Field {name} is far from normal over the range of its measurements' errors, so "
                 "near them its tails are only roughly right."
             )
+
+
+def _field_notes(name: str, field: RandomField, mesh: MeshData, order: int) -> Iterator[str]:
+    """Notes on a field that its terms, its quadrature or the mesh do not resolve."""
+    spec, share = field.spec, field.variance_share
+    if field.kriging is None and spec.truncation.count(field.eigenvalues) is None:
+        yield (
+            f"Field {name} keeps {field.terms:,} terms, which hold {share:.4%} of its variance. "
+            "The other eigenvalues were dropped: round-off made them zero or negative."
+        )
     if field.expansion.realised < field.eigenvalues.sum() - 0.03:
         yield (
             f"The box of field {name} has too few points for its correlation length: between them, "
@@ -173,7 +175,7 @@ def _field_notes(name: str, field: RandomField, mesh: MeshData, order: int) -> I
     elif share < _LOW_SHARE:
         yield (
             f"The {field.terms:,} terms of field {name} hold only {share:.0%} of its variance, "
-            "which tends to make pf too low. `converge` shows by how much."
+            "which tends to make pf too low. The check of mesh and terms shows by how much."
         )
     if 0 < abs(spec.angle) < math.pi and round(spec.angle, 1) != spec.angle:
         degrees = math.degrees(spec.angle)

@@ -13,10 +13,9 @@ from app.inputs import Marginal
 from app.inputs.families import Stretched
 from app.inputs.marginal import KINDS, POSITIVE_KINDS, Form
 from app.inputs.tabulated import tabulate_density
+from app.problem.value_types import Table
 from app.problem.vocabulary import suggest_keyword
 from app.support.errors import InputError, blame, suggest
-
-type Table = Mapping[str, Any]
 
 SCIPY = "scipy."
 

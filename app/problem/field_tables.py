@@ -16,12 +16,12 @@ from app.inputs.kriging import Measurements
 from app.inputs.spectrum import Truncation
 from app.mesh.spec import Place
 from app.problem import limits
-from app.problem.distributions import Table, read_marginal
+from app.problem.distributions import read_marginal
 from app.problem.formula import COORDINATES, Formula
 from app.problem.model_schema import read_place
 from app.problem.names import Document
-from app.problem.random_tables import as_tuple
 from app.problem.reading import find_file, read_text
+from app.problem.value_types import Table, as_tuple
 from app.support.errors import InputError, blame
 from app.support.text import folded
 

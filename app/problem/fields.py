@@ -19,8 +19,9 @@ from app.mesh.points import containing
 from app.mesh.spec import Array, Place
 from app.problem.formula import COORDINATES, Formula
 from app.problem.model_schema import read_place
-from app.problem.random_tables import as_tuple, require_dimension
+from app.problem.random_tables import require_dimension
 from app.problem.spec import ProblemSpec
+from app.problem.value_types import as_tuple
 from app.support.cache import digest
 from app.support.errors import InputError, blame
 

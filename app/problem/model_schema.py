@@ -7,7 +7,6 @@ from app.fem.physics.law import LoadLaw, Physics
 from app.mesh.spec import Place
 from app.problem.formula import COORDINATES, Formula, parse_formula
 from app.problem.names import Document, place_scope
-from app.problem.random_tables import Table, as_tuple
 from app.problem.umbridge import SERVER_KEYS
 from app.problem.value_types import (
     FLAG,
@@ -17,6 +16,8 @@ from app.problem.value_types import (
     TEXT,
     VALUE,
     Schema,
+    Table,
+    as_tuple,
     either,
     keyword,
     list_of,

@@ -13,9 +13,9 @@ from app.problem.formula import Formula, parse_formula
 from app.problem.mesh_table import read_mesh
 from app.problem.model_schema import keys_of, physics_of, read_place
 from app.problem.names import Document, value_scope, variable_sizes
-from app.problem.random_tables import Table, as_tuple
 from app.problem.reading import find_file
 from app.problem.responses import read_responses
+from app.problem.value_types import Table, as_tuple
 from app.support.errors import InputError, blame, suggest
 
 _PARTS = ("materials", "supports", "loads", "responses")

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from app.inputs import Marginal
 from app.problem.axes import PHYSICS_AXES, check_axes
 from app.problem.built import BuiltProblem, build_problem
-from app.problem.distributions import Table, describe_object
+from app.problem.distributions import describe_object
 from app.problem.field_tables import read_fields
 from app.problem.function import Function, read_function
 from app.problem.model_tables import read_model
@@ -22,6 +22,7 @@ from app.problem.reading import as_toml_values, parse_toml, read_text
 from app.problem.spec import ProblemSpec
 from app.problem.umbridge import read_server
 from app.problem.validation import normalise, validate
+from app.problem.value_types import Table
 from app.reliability.errors import SettingError
 from app.reliability.limit_state import LimitState
 from app.support.errors import InputError, blame

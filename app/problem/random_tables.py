@@ -1,19 +1,17 @@
 """From the tables of variables and correlations to what they describe."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from app.inputs import Marginal, RandomInputs
 from app.inputs.nataf import Correlation
 from app.problem import limits
-from app.problem.distributions import Table, read_marginal
+from app.problem.distributions import read_marginal
 from app.problem.names import Document, variable_sizes
+from app.problem.value_types import Table
 from app.reliability.limit_state import MAX_DIMENSION
 from app.support.errors import InputError, blame, suggest
-
-__all__ = ["Table", "as_tuple", "read_variables", "require_dimension"]
 
 # What two correlated fields must agree in, with the defaults.
 _KERNEL_KEYS = {
@@ -51,11 +49,6 @@ def require_dimension(inputs: RandomInputs) -> None:
             f"{MAX_DIMENSION:,}. Lower a `size`.",
             "variables",
         )
-
-
-def as_tuple(value: Any) -> tuple:
-    """A value that may be one entry or a list of them."""
-    return tuple(value) if isinstance(value, list) else (value,)
 
 
 def _correlations(document: Document, sizes: Mapping[str, int]) -> tuple[Correlation, ...]:

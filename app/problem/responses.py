@@ -17,8 +17,18 @@ from app.mesh.spec import Array
 from app.problem.formula import COORDINATES, Formula, parse_formula
 from app.problem.model_schema import QUANTITIES, quantities, read_place
 from app.problem.names import Document, value_scope
-from app.problem.random_tables import Table, as_tuple
-from app.problem.value_types import NUMBER, PLACE, TEXT, either, keyword, list_of, table_of, whole
+from app.problem.value_types import (
+    NUMBER,
+    PLACE,
+    TEXT,
+    Table,
+    as_tuple,
+    either,
+    keyword,
+    list_of,
+    table_of,
+    whole,
+)
 from app.support.errors import InputError, blame, suggest
 
 if TYPE_CHECKING:

@@ -3,7 +3,7 @@
 What depends on several keys is checked where the tables are turned into objects.
 """
 
-from app.inputs.field import MAX_TERMS
+from app.inputs.box_expansion import MAX_TERMS
 from app.inputs.kernels import KERNELS
 from app.inputs.marginal import KINDS
 from app.problem.mesh_table import MESH

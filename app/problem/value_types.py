@@ -4,12 +4,18 @@ These are pydantic's core schemas: its model classes would add a fifth of a seco
 start.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from pydantic_core import core_schema as core
 
 type Schema = Any
+type Table = Mapping[str, Any]
+
+
+def as_tuple(value: Any) -> tuple:
+    """A value that may be one entry or a list of them."""
+    return tuple(value) if isinstance(value, list) else (value,)
 
 
 def expect(what: str, schema: Schema) -> Schema:
