@@ -49,6 +49,8 @@ _SURPRISE = 0.25
 _MOST_SURPRISES, _MOST_ROUNDS = 3, 4
 #: A new mode whose index is this much higher than the lowest has a thousandth of its probability.
 _MINOR = 1.5
+#: Planes within 30 degrees of each other may be tangents of one curved border.
+_PARALLEL = 0.87
 #: A mirror image lies this much further out than the failure that it mirrors.
 _MIRROR = -1.5
 
@@ -347,6 +349,9 @@ def _beyond(run: Run, known: HalfSpaces, point: Array) -> HalfSpaces:
 
 
 def _is_new(known: HalfSpaces, found: HalfSpaces) -> NDArray[np.bool_]:
-    """Whether the model is still safe a little beyond each design point."""
-    beyond = (found.indices + _NEAR_ENOUGH)[:, None] * found.directions
+    """Whether each faces another way than all `known` ones, or lies well in front of them."""
+    is_parallel = np.max(found.directions @ known.directions.T, axis=1, initial=0) > _PARALLEL
+    beyond = (found.indices + np.where(is_parallel, _MINOR, _NEAR_ENOUGH))[
+        :, None
+    ] * found.directions
     return _shortfalls(known, beyond) > 0

@@ -76,9 +76,8 @@ def sample_margins(run: Run, least_batch: int = 0) -> Estimate | Handover:
     model = _Model.of(spaces, free)
     if not model.suits:
         return Handover(model.starts)
-    explored, is_complete = explore(run, spaces)
-    if is_complete and not len(free):
-        explored = with_flanks(run, explored)
+    # A single free input is integrated along its whole line, whichever way the border bends.
+    explored, is_complete = explore(run, spaces if len(free) == 1 else with_flanks(run, spaces))
     if explored is not spaces:
         model = _Model.of(explored, free)
     if not is_complete:
