@@ -11,18 +11,18 @@ its coefficients. With several equations, an earlier unknown is one more coeffic
 ones: the tangent goes through them in order, and the adjoint in reverse.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from scipy import sparse
 
-from app.fem.bindings import Bindings, Sample, Slope
+from app.fem.batches import LEAST_SAMPLES
+from app.fem.bindings import Sample, Slope
 from app.fem.domain import greatest, total
-from app.fem.points import Coefficient, entries
-from app.fem.responses import Output
+from app.fem.points import Coefficient, PointValues, entries
+from app.fem.solving import Solver
 from app.fem.stages import Stage
 from app.mesh.spec import Array
 
@@ -44,20 +44,9 @@ class Linearisation:
         values: The responses at all evaluation points, shape (P,).
     """
 
-    def __init__(
-        self,
-        comm: MPI.Comm,
-        stages: Sequence[Stage],
-        outputs: Sequence[tuple[Output, slice]],
-        bindings: Bindings,
-        sample: Sample,
-        values: Array,
-    ):
+    def __init__(self, solver: Solver, sample: Sample, values: Array):
         self.values = values
-        self._comm, self._stages, self._outputs = comm, stages, outputs
-        self._bindings, self._sample = bindings, sample
-        random = [binding.coefficient for binding in bindings.random]
-        self._varying = dict.fromkeys([*random, *(stage.equation.unknown for stage in stages)])
+        self._solver, self._comm, self._sample = solver, solver.comm, sample
         self._known: dict[tuple[int, Coefficient], Any] = {}
 
     def adjoint(self, weights: Any) -> dict[str, Array]:
@@ -69,17 +58,13 @@ class Linearisation:
         """
         weights = weights.tocsr() if sparse.issparse(weights) else np.asarray(weights, dtype=float)
         count = weights.shape[0]
-        found = {name: np.zeros((count, np.size(each))) for name, each in self._sample.items()}
+        found = {name: np.empty((count, *each.shape)) for name, each in self._sample.items()}
         for rows in self._chunks(count):
             block = weights[rows].toarray() if sparse.issparse(weights) else weights[rows]
-            sensitivities = self._sensitivities(block.T)[0]
-            for slope in self._slopes:
-                if (block := sensitivities.get(slope.binding.coefficient)) is not None:
-                    found[slope.name][rows] += slope.pull(block[slope.binding.rows]).T
-        for name, each in self._sample.items():
-            whole = name not in self._bindings.field_points
-            found[name] = total(self._comm, found[name]) if whole else found[name]
-            found[name] = found[name].reshape(count, *np.shape(each))
+            sensitivities = self._sources(block.T)
+            self._sweep(sensitivities)
+            for name, gradients in self._gradients(sensitivities).items():
+                found[name][rows] = gradients
         return found
 
     def tangent(self, directions: Mapping[str, Array]) -> Array:
@@ -88,7 +73,7 @@ class Linearisation:
         found = np.zeros((count, len(self.values)))
         for rows in self._chunks(count):
             width, changes = len(found[rows]), _Blocks()
-            for binding in self._bindings.random:
+            for binding in self._solver.bindings.random:
                 if not binding.expression.names.isdisjoint(directions):
                     coefficient = binding.coefficient
                     changes[coefficient] = np.zeros((len(entries(coefficient)), width))
@@ -96,9 +81,9 @@ class Linearisation:
                 if slope.name in directions:
                     block = np.reshape(directions[slope.name][rows], (width, -1)).T
                     changes[slope.binding.coefficient][slope.binding.rows] += slope.push(block)
-            for stage in self._stages:
+            for stage in self._solver.stages:
                 changes[stage.equation.unknown] = self._change(stage, changes, width)
-            for output, columns in self._outputs:
+            for output, columns in self._solver.outputs:
                 for coefficient, matrix in self._derivatives(output, changes):
                     found[rows, columns] += (matrix @ changes[coefficient]).T
             found[rows] = total(self._comm, found[rows])
@@ -106,29 +91,50 @@ class Linearisation:
 
     def multipliers(self, weights: Array) -> list[Array]:
         """Each equation's adjoint solution, at this rank's entries, for `weights` (P,)."""
-        return [block[:, 0] for block in self._sensitivities(weights[:, None])[1]]
+        return [block[:, 0] for block in self._sweep(self._sources(weights[:, None]))]
 
-    def _sensitivities(self, weights: Array) -> tuple[_Blocks, list[Array]]:
-        """To the coefficients, for `weights` (P, k); and each equation's multipliers."""
-        found, multipliers = _Blocks(), []
-        for output, columns in self._outputs:
+    def _sources(self, weights: Array) -> _Blocks:
+        """The responses' own sensitivities, for `weights` (P, k); all unknowns have them."""
+        unknowns = [stage.equation.unknown for stage in self._solver.stages]
+        found = _Blocks({u: np.zeros((len(entries(u)), weights.shape[1])) for u in unknowns})
+        for output, columns in self._solver.outputs:
             if weights[columns].any():
-                for coefficient, matrix in self._derivatives(output, self._varying):
+                for coefficient, matrix in self._derivatives(output, self._solver.varying):
                     found.add(coefficient, matrix.T @ weights[columns])
-        for stage in reversed(self._stages):
+        return found
+
+    def _sweep(self, found: _Blocks, known: Array | None = None) -> list[Array]:
+        """Add the sensitivities through each equation, and give its multipliers.
+
+        Those of a single equation may be `known`.
+        """
+        multipliers, varying = [], self._solver.varying
+        for stage in reversed(self._solver.stages):
             equation, unknown = stage.equation, stage.equation.unknown
-            found.setdefault(unknown, np.zeros((len(entries(unknown)), weights.shape[1])))
-            multiplier = stage.solve_block(found[unknown], transposed=True)
-            multipliers.append(found[unknown] * np.nan if multiplier is None else multiplier)
-            moving = [each for each in equation.supports if self._moves(each.value, self._varying)]
-            wanted = [each for each in self._varying if moving or each is not unknown]
+            block = stage.solve_block(found[unknown], transposed=True) if known is None else known
+            multipliers.append(found[unknown] * np.nan if block is None else block)
+            moving = [each for each in equation.supports if _reads(each.value, varying)]
             for term in equation.residual:
+                wanted = varying if moving else varying - {unknown}
                 for coefficient, matrix in self._derivatives(term, wanted):
                     found.add(coefficient, -(matrix.T @ multipliers[-1]))
             for support in moving:
-                for coefficient, matrix in self._derivatives(support.value, self._varying):
+                for coefficient, matrix in self._derivatives(support.value, varying):
                     found.add(coefficient, matrix.T @ found[unknown][support.dofs])
-        return found, multipliers[::-1]
+        return multipliers[::-1]
+
+    def _gradients(self, sensitivities: _Blocks) -> dict[str, Array]:
+        """By the inputs, shape (k, ...), from the sensitivities to the coefficients."""
+        count = next(iter(sensitivities.values())).shape[1]
+        found = {name: np.zeros((count, each.size)) for name, each in self._sample.items()}
+        for slope in self._slopes:
+            if (block := sensitivities.get(slope.binding.coefficient)) is not None:
+                found[slope.name] += slope.pull(block[slope.binding.rows]).T
+        for name in self._solver.spec.variables:
+            found[name] = total(self._comm, found[name])
+        return {
+            name: found[name].reshape(count, *each.shape) for name, each in self._sample.items()
+        }
 
     def _change(self, stage: Stage, changes: _Blocks, width: int) -> Array:
         """Of an equation's unknown, from those of the coefficients."""
@@ -137,7 +143,7 @@ class Linearisation:
         for support in equation.supports:
             for coefficient, matrix in self._derivatives(support.value, changes):
                 prescribed[support.dofs] += matrix @ changes[coefficient]
-        if any(self._moves(support.value, changes) for support in equation.supports):
+        if any(_reads(support.value, changes) for support in equation.supports):
             changes = _Blocks({**changes, unknown: prescribed})
         for term in equation.residual:
             for coefficient, matrix in self._derivatives(term, changes):
@@ -145,7 +151,9 @@ class Linearisation:
         free = stage.solve_block(right)
         return prescribed + (np.nan if free is None else free)
 
-    def _derivatives(self, part: Any, wanted: Any) -> Iterator[tuple[Coefficient, Any]]:
+    def _derivatives(
+        self, part: Any, wanted: Collection[Coefficient]
+    ) -> Iterator[tuple[Coefficient, Any]]:
         """Those of a term, a response or a prescribed value by the `wanted` coefficients."""
         for coefficient in part.coefficients:
             if coefficient in wanted:
@@ -154,15 +162,46 @@ class Linearisation:
                 if (matrix := self._known[id(part), coefficient]) is not None:
                     yield coefficient, matrix
 
-    @staticmethod
-    def _moves(value: Any, varying: Any) -> bool:
-        return any(coefficient in varying for coefficient in value.coefficients)
-
     @cached_property
     def _slopes(self) -> list[Slope]:
-        return list(self._bindings.slopes(self._sample))
+        return list(self._solver.bindings.slopes(self._sample))
 
     def _chunks(self, count: int) -> list[slice]:
-        height = len(self.values) + sum(len(entries(each)) for each in self._varying)
+        height = len(self.values) + sum(len(entries(each)) for each in self._solver.varying)
         step = 1 + int(_BLOCK_ENTRIES / greatest(self._comm, np.array([height], dtype=float))[0])
         return [slice(start, start + step) for start in range(0, count, step)]
+
+
+def batch_gradients(
+    solver: Solver, samples: Sequence[Sample], weigh: Callable[[int, Array], Array]
+) -> Iterator[tuple[int, Array, dict[str, Array]]]:
+    """For each sample that can be solved, in any order: its index, values and gradient (1, ...).
+
+    The adjoint solves run side by side where that gains.
+    """
+    stage = solver.stages[0]
+    for group in solver.groups(len(samples)):
+        batch, waiting = solver.batch if len(group) >= LEAST_SAMPLES else None, []
+        solving = solver.solve_each([samples[index] for index in group], recall=True)
+        for index, solved in zip(group, solving, strict=True):
+            if not solved or np.isnan(values := solver.values()).any():
+                continue
+            linear = Linearisation(solver, samples[index], values)
+            found = linear._sources(np.asarray(weigh(index, values), dtype=float)[:, None])
+            source = found[stage.equation.unknown]
+            if batch and batch.add(stage.right_side(source)[:, 0], transposed=True):
+                waiting.append((index, solver.solutions(), linear, found))
+            else:
+                linear._sweep(found)
+                yield index, values, linear._gradients(found)
+        multipliers = batch.solve(guess=False) if batch else []
+        for (index, solutions, linear, found), owned in zip(waiting, multipliers, strict=True):
+            solver.solve(samples[index], solutions)
+            linear._sweep(
+                found, None if owned is None else stage.equation.to_ghosts(owned[:, None])
+            )
+            yield index, linear.values, linear._gradients(found)
+
+
+def _reads(value: PointValues, coefficients: Collection[Coefficient]) -> bool:
+    return any(coefficient in coefficients for coefficient in value.coefficients)

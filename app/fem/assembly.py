@@ -135,6 +135,10 @@ class Jacobian:
         patterns = [*(part.pattern() for part in self._parts), (diagonal, diagonal)]
         nodes = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
         nodes = _dissection(patterns, size) if dissect else index_map.local_to_global(nodes)
+        for index, part in enumerate(self._parts):
+            if isinstance(part, _Contraction):
+                part.arrange(nodes)
+                patterns[index] = part.pattern()
         rows = (nodes[:, None] * size + np.arange(size)).ravel().astype(PETSc.IntType)
         self.rows = rows[:owned].astype(np.int64) - index_map.local_range[0] * size
         self._free_rows = np.delete(self.rows, fixed[fixed < owned])
@@ -211,7 +215,7 @@ class _Contraction:
         self._table = table.reshape(-1, shapes.shape[2] ** 2)
         self._dofs, self._size = space.dofmap.list, space.dofmap.bs
 
-        self._factors = []
+        self._factors: list[Any] = []
         for coefficient in reads:
             if (power := _power(integrand, coefficient)) is not None:
                 integrand = ufl.replace(integrand, {coefficient: ufl.as_ufl(1.0)})
@@ -224,6 +228,12 @@ class _Contraction:
         shape = (self._size**2, len(slots) ** 2, len(weights))
         self._tangents = np.empty((len(self._dofs), *shape))
         self._scaled = np.empty((1 + _CHUNK_BYTES // (8 * np.prod(shape)), *shape))
+
+    def arrange(self, numbers: np.ndarray) -> None:
+        """Take the cells by their nodes' `numbers`, so that PETSc finds neighbours in the cache."""
+        self._cells = np.argsort(numbers[self._dofs].min(axis=1), kind="stable").astype(np.int32)
+        self._dofs = self._dofs[self._cells]
+        self._factors = [(array, dofs[self._cells], *rest) for array, dofs, *rest in self._factors]
         self._evaluate_tangents()
 
     def pattern(self) -> tuple[np.ndarray, np.ndarray]:
@@ -247,7 +257,7 @@ class _Contraction:
             np.matmul(scaled.reshape(len(out), -1), self._table, out)
 
     def _evaluate_tangents(self) -> None:
-        cells, step = np.arange(len(self._dofs), dtype=np.int32), 10 * len(self._scaled)
+        cells, step = self._cells, 10 * len(self._scaled)
         for start in range(0, len(cells), step):
             values = self._tangent.eval(self._mesh, cells[start : start + step])
             self._tangents[start : start + step] = values.transpose(0, 2, 3, 1)

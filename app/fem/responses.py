@@ -144,14 +144,14 @@ class PointOutput(Output):
 
     def values(self) -> Array:
         """See `Output`."""
-        raw = self.raw()
+        self._raw = raw = self.raw()
         return self._bins @ (self._measure.values(raw) if self._measure else raw[:, 0])
 
     def derivative(self, coefficient: Coefficient) -> Any:
         """See `Output`."""
         if coefficient not in self.coefficients:
             return None
-        weights = self._measure.gradients(self.raw()) if self._measure else None
+        weights = self._measure.gradients(self._raw) if self._measure else None
         return self._bins @ self._values.derivative(coefficient, weights)
 
     def combine(self, shares: Array, raws: Array) -> Array:

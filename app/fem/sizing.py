@@ -8,8 +8,8 @@ from app.support.memory import available_bytes, require_memory
 
 #: Up to these unknowns, by dimension, PETSc's own block Cholesky has the fastest triangular solves.
 _SMALL_FACTOR = {1: math.inf, 2: 400_000, 3: 5_000}
-#: And up to these, any factor is faster than multigrid.
-_FACTOR = {1: math.inf, 2: 5_000_000, 3: 120_000}
+#: Up to these, a factor that fits in memory repays its cost within some ten solves by multigrid.
+_FACTOR = {1: math.inf, 2: 5_000_000, 3: 400_000}
 #: The nodes of a large second-order mesh, for each cell; a first-order one has 2 ** d times fewer.
 _NODES = {"interval": 2, "triangle": 2, "quadrilateral": 4, "tetrahedron": 1.6, "hexahedron": 8}
 
@@ -27,12 +27,10 @@ def prefers_multigrid(unknowns: int, dimension: int) -> bool:
 def require_room(
     mesh: MeshData, order: int, cell_unknowns: int, components: int, ranks: int
 ) -> None:
-    """Raise an `InputError` if the matrix and its preconditioner will not fit."""
+    """Raise an `InputError` if the matrix and multigrid's hierarchy will not fit."""
     nodes = len(mesh.cells) * _NODES[mesh.cell_type] / (2**mesh.dimension if order == 1 else 1)
     unknowns = math.ceil(components * nodes)
     size = 56.0 * len(mesh.cells) * cell_unknowns**2 + 500 * len(mesh.cells)
-    if not prefers_multigrid(unknowns, mesh.dimension):
-        size += _factor_bytes(unknowns, mesh.dimension)
     _require(size, unknowns, ranks)
 
 

@@ -21,7 +21,7 @@ from app.fem.options import Options, OptionScope, blame_options
 from app.fem.sizing import factor_fits, prefers_multigrid
 from app.mesh.spec import Array
 
-type Way = Literal["chosen", "shared", "multigrid", "cholesky", "pivoting"]
+type Way = Literal["chosen", "shared", "multigrid", "cholesky", "pivoting", "block"]
 
 DEFAULT_TOLERANCE = 1e-8
 #: With a factor as the preconditioner, the norm that is tested is close to the true error.
@@ -32,9 +32,17 @@ _WIDE = 4
 #: is far above any tolerance, and the second covers the rounding in a matrix of order one.
 _RESIDUAL = {"iterative": (1e-4, 1e-12), "direct": (1e-9, 1e-9)}
 
-# Near the median one step meets any tolerance, and misses the change that a finite difference
-# looks for. The natural norm measures the error's energy.
-_CG = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_min_it": 3, "ksp_atol": 0.0}
+#: Near the median one step meets any tolerance, and misses the change that a finite difference
+#: looks for. After the most, a factor of the sample's own would have been cheaper.
+LEAST_ITERATIONS, MOST_ITERATIONS = 3, 200
+
+# The natural norm measures the error's energy.
+_CG = {
+    "ksp_type": "cg",
+    "ksp_norm_type": "natural",
+    "ksp_min_it": LEAST_ITERATIONS,
+    "ksp_atol": 0.0,
+}
 _MULTIGRID = {
     "pc_type": "gamg",
     "pc_use_amat": False,
@@ -88,14 +96,14 @@ class LinearSolver:
         linear: bool,
         dissected: bool,
     ):
-        self._jacobian, self._matrix, self._comm = jacobian, jacobian.matrix, domain.comm
+        self.jacobian, self._matrix, self._comm = jacobian, jacobian.matrix, domain.comm
         self._size = (self._matrix.size[0], domain.whole.dimension, domain.comm.size)
         self._solution, self._right = self._matrix.createVecs()
         self._work, self._guess = self._right.duplicate(), self._right.duplicate()
         self._guess.zeroEntries()
         self._median_diagonal = jacobian.diagonal()
         positive = everywhere(self._comm, (self._median_diagonal > 0).all())
-        self._definite = linear and positive and self._is_symmetric()
+        self._definite = linear and positive and self.is_symmetric()
         self._dissected = dissected
         self._has_room = everywhere(self._comm, factor_fits(*self._size))
         large = prefers_multigrid(*self._size[:2]) or not self._has_room
@@ -112,13 +120,24 @@ class LinearSolver:
         """Whether its only ways are factors, and memory cannot hold one."""
         return not self._has_room and not self.multigrid
 
+    @property
+    def shares_factor(self) -> bool:
+        """Whether samples with matrices of their own are solved with the median's factor."""
+        iterates = self._definite and bool(self.jacobian.reads)
+        return iterates and not self.multigrid and not self._chosen
+
+    @property
+    def guess(self) -> Array | None:
+        """The solution that was kept, by rows of the matrix."""
+        return self._guess.array_r if self._guess.norm() > 0 else None
+
     def configure(self, tolerance: float | None, chosen: Options) -> None:
         """Start anew, at the median, with a relative error and with the user's options."""
         self._destroy_solvers()
         self._chosen = chosen
         self._replaced = not {"ksp_type", "pc_type"}.isdisjoint(chosen)
         factored = not self.multigrid and not self._replaced
-        self._tolerance = tolerance or (FACTOR_TOLERANCE if factored else DEFAULT_TOLERANCE)
+        self.tolerance = tolerance or (FACTOR_TOLERANCE if factored else DEFAULT_TOLERANCE)
         self._first: Way = "shared" if self._definite else "pivoting"
         if self._replaced:
             self._first = "chosen"
@@ -127,13 +146,13 @@ class LinearSolver:
 
     def set_tolerance(self, tolerance: float) -> None:
         """Set the relative error, in the energy norm, at which iterations stop."""
-        self._tolerance = tolerance
+        self.tolerance = tolerance
         for solver in self._solvers.values():
             solver.ksp.setTolerances(rtol=tolerance)
 
     def keep_guess(self) -> None:
         """Keep the latest solution, which must be the median's, for `solve` to start from."""
-        if not self._chosen and self._jacobian.reads and self._solution.norm() > 0:
+        if not self._chosen and self.jacobian.reads and self._solution.norm() > 0:
             self._solution.copy(self._guess)
             self._guess.normalize()
 
@@ -148,12 +167,12 @@ class LinearSolver:
             guess: Whether the solution resembles the one that was kept.
             many: How many such calls will use this matrix.
         """
-        rows, wide = self._jacobian.rows, many * right.shape[1] >= _WIDE
+        rows, wide = self.jacobian.rows, many * right.shape[1] >= _WIDE
         scaled = np.empty(right.shape, order="F")
-        scaled[rows] = self._jacobian.scale * right
+        scaled[rows] = self.jacobian.scale * right
         if not everywhere(self._comm, np.isfinite(scaled).all()):
             return None
-        transposed = transposed and not (self._definite and self._is_symmetric())
+        transposed = transposed and not (self._definite and self.is_symmetric())
         for way in self._ways(wide, transposed):
             with blame_options(self._chosen if way == self._first else {}):
                 solution = self._attempt(way, scaled, transposed, guess)
@@ -161,6 +180,15 @@ class LinearSolver:
                 return solution[rows]
             self.failed.add(way)
         return None
+
+    def precondition(self, residuals: Array) -> Array:
+        """Apply the median's factor to `residuals` (k, owned), by rows of the matrix."""
+        found = np.empty_like(residuals)
+        blocks = [_dense(each.T, self._comm) for each in (residuals, found)]
+        self._solver("block" if self._dissected else "shared").ksp.getPC().matApply(*blocks)
+        for block in blocks:
+            block.destroy()
+        return found
 
     def used_options(self) -> set[str]:
         """Those that PETSc has read."""
@@ -179,12 +207,12 @@ class LinearSolver:
             return ["chosen", *(direct if self._has_room else [])]
         if not self._definite or transposed:
             return direct
-        if not self._jacobian.reads and not self.multigrid:
+        if not self.jacobian.reads and not self.multigrid:
             return ["shared", "pivoting"]
         if wide and self._has_room:
             return direct
-        own: list[Way] = ["multigrid"] if self.multigrid and self._jacobian.reads else []
-        return ["shared", *own, *direct] if self._resembles_median() else [*own, *direct]
+        own: list[Way] = ["multigrid"] if self.multigrid and self.jacobian.reads else []
+        return ["shared", *own, *direct] if self.resembles_median() else [*own, *direct]
 
     def _attempt(self, way: Way, right: Array, transposed: bool, guess: bool) -> Array | None:
         ksp = self._solver(way).ksp
@@ -221,7 +249,7 @@ class LinearSolver:
         share = load / stiffness if stiffness > 0 else 0.0
         share = share if np.isfinite(share * load) else 0.0
         self._right.axpy(-share, self._work)
-        ksp.setTolerances(atol=self._tolerance * np.sqrt(share * load))
+        ksp.setTolerances(atol=self.tolerance * np.sqrt(share * load))
         ksp.solve(self._right, self._solution)
         ksp.setTolerances(atol=0.0)
         self._solution.axpy(share, self._guess)
@@ -246,7 +274,10 @@ class LinearSolver:
             source = self._matrix
             if way == "shared" and self._dissected and not self.multigrid:
                 source = self._matrix.convert("sbaij", PETSc.Mat())
-            elif way == "shared" and self._jacobian.reads:
+            elif way == "block":  # PETSc's own factor sweeps a block no faster than its columns.
+                source = self._solvers["shared"].source.convert("aij", PETSc.Mat())
+                source.setOption(PETSc.Mat.Option.SPD, True)
+            elif way == "shared" and self.jacobian.reads:
                 source = self._matrix.copy()
                 source.setOption(PETSc.Mat.Option.SPD, True)
                 source.setNearNullSpace(self._matrix.getNearNullSpace())
@@ -258,14 +289,14 @@ class LinearSolver:
 
     def _defaults(self, way: Way) -> dict[str, Any]:
         ranks = self._comm.size
-        iterations = {**_CG, "ksp_rtol": self._tolerance, "ksp_max_it": 200}
-        if way in ("cholesky", "pivoting"):
+        iterations = {**_CG, "ksp_rtol": self.tolerance, "ksp_max_it": MOST_ITERATIONS}
+        if way in ("cholesky", "pivoting", "block"):
             kind = "lu" if way == "pivoting" else "cholesky"
             return {"ksp_type": "preonly", **factor_options(kind, ranks)}
         if way == "chosen":
             kind = str(self._chosen.get("pc_type", "cholesky" if self._definite else "lu"))
             krylov = "cg" if self._definite else "gmres"
-            options = {"ksp_type": krylov, "ksp_rtol": self._tolerance, "ksp_atol": 0.0}
+            options = {"ksp_type": krylov, "ksp_rtol": self.tolerance, "ksp_atol": 0.0}
             if self.multigrid and self._chosen.get("pc_type", "gamg") == "gamg":
                 return options | _MULTIGRID
             if kind in ("lu", "cholesky"):
@@ -276,18 +307,18 @@ class LinearSolver:
         factor = factor_options("cholesky", ranks)
         if self._dissected:
             factor = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "natural"}
-        return (iterations if self._jacobian.reads else {"ksp_type": "preonly"}) | factor
+        return (iterations if self.jacobian.reads else {"ksp_type": "preonly"}) | factor
 
-    def _resembles_median(self) -> bool:
+    def resembles_median(self) -> bool:
         """Whether iterating is likely to cost less than a new preconditioner."""
-        ratios = self._jacobian.diagonal() / self._median_diagonal
+        ratios = self.jacobian.diagonal() / self._median_diagonal
         least, greatest = ratios.min(initial=np.inf), ratios.max(initial=0)
         if self._comm.size > 1:
             least = self._comm.allreduce(least, MPI.MIN)
             greatest = self._comm.allreduce(greatest, MPI.MAX)
         return bool(greatest <= self._contrast * least)
 
-    def _is_symmetric(self) -> bool:
+    def is_symmetric(self) -> bool:
         """Whether the matrix and its transpose map an arbitrary vector alike, row by row."""
         self._solution.array[:] = np.cos(np.arange(self._solution.local_size))
         self._matrix.mult(self._solution, self._right)
@@ -297,7 +328,7 @@ class LinearSolver:
         return everywhere(self._comm, (abs(self._right.array_r) <= 1e-9 * self._work.array_r).all())
 
     def _attach(self, free_modes: Array) -> None:
-        rows = self._jacobian.rows
+        rows = self.jacobian.rows
         vectors = [self._right.duplicate() for _ in free_modes.T]
         for index, vector in enumerate(vectors):
             vector.array[rows] = free_modes[: len(rows), index]

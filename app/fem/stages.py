@@ -141,12 +141,16 @@ class Stage:
         right[self._fixed_here] = 0
         return right[:, None]
 
-    def solve_block(self, parts: Array, *, transposed: bool = False) -> Array | None:
-        """Solve with dF/du at the free entries, for the ranks' `parts` (entries, k); or None."""
+    def right_side(self, parts: Array) -> Array:
+        """Bring dF/du up to date, and sum the ranks' `parts` (entries, k) for a solve with it."""
         self.jacobian.update()
         right = self.equation.to_owners(parts).copy()
         right[self._fixed_here] = 0
-        solution = self.linear.solve(right, transposed=transposed)
+        return right
+
+    def solve_block(self, parts: Array, *, transposed: bool = False) -> Array | None:
+        """Solve with dF/du at the free entries, for the ranks' `parts` (entries, k); or None."""
+        solution = self.linear.solve(self.right_side(parts), transposed=transposed)
         return None if solution is None else self.equation.to_ghosts(solution)
 
     def is_singular(self) -> bool:

@@ -16,15 +16,14 @@ import numpy as np
 from mpi4py import MPI
 from scipy import linalg
 
-from app.fem.bindings import Binding, Bindings, Sample, spread_of
+from app.fem.bindings import Binding, Sample, spread_of
 from app.fem.domain import everywhere, total
 from app.fem.monomials import Monomials, NotPolynomial, of_formula, of_ufl
 from app.fem.points import Coefficient, entries
 from app.fem.recent import Recent
-from app.fem.responses import Output
+from app.fem.solving import Solver
 from app.fem.spec import ModelSpec
 from app.fem.stages import Stage
-from app.fem.system import System
 from app.mesh.spec import Array
 
 #: The load cases are the most independent among so many draws for each monomial.
@@ -58,16 +57,15 @@ class Structure:
             return monomials.evaluate(value, count)
 
 
-def find_structure(
-    spec: ModelSpec, system: System, stages: Sequence[Stage], used: Collection[str], comm: MPI.Comm
-) -> Structure | None:
+def find_structure(solver: Solver, used: Collection[str]) -> Structure | None:
     """That of as many variables as can be free together, taken in order; None if none can."""
+    spec, stages = solver.spec, solver.stages
     if not all(stage.is_linear for stage in stages):
         return None
     bound: dict[Coefficient, list[Binding]] = {}
-    for binding in system.bindings:
+    for binding in solver.system.bindings:
         bound.setdefault(binding.coefficient, []).append(binding)
-    with_data = {c for c, bindings in bound.items() if _has_other_data(c, bindings, comm)}
+    with_data = {c for c, bindings in bound.items() if _has_other_data(c, bindings, solver.comm)}
     candidates = [name for name in spec.variables if name in used]
 
     def attempt(free: Sequence[str]) -> Structure | None:
@@ -82,7 +80,7 @@ def find_structure(
             }
             stiffnesses = [_follow(stage, known) for stage in stages]
             of = partial(of_ufl, known=known)
-            responses = [output.monomials(of) for output in system.responses.values()]
+            responses = [output.monomials(of) for output, _ in solver.outputs]
             Monomials.union(responses)  # All together must be few.
         except NotPolynomial:
             return None
@@ -105,25 +103,16 @@ class LoadCases:
         count: How many they are.
     """
 
-    def __init__(
-        self,
-        spec: ModelSpec,
-        structure: Structure,
-        stages: Sequence[Stage],
-        outputs: Sequence[Output],
-        bindings: Bindings,
-        median: Sample,
-        comm: MPI.Comm,
-    ):
-        self.structure = structure
-        self._stages, self._outputs, self._bindings, self._comm = stages, outputs, bindings, comm
-        every = Monomials.union([*structure.responses])
+    def __init__(self, solver: Solver, structure: Structure):
+        self.structure, self._solver = structure, solver
+        spec, median = solver.spec, solver.median
+        every = Monomials.union(structure.responses)
         count = _DRAWS * (1 + len(every.terms))
         rng, draws = np.random.default_rng(0), {}
         for name in structure.free:
             reach = max(abs(spec.medians[name]) / 2, 3 * spread_of(spec, name))
             draws[name] = median[name] + reach * rng.uniform(-1, 1, (count, *median[name].shape))
-        bindings.assign(median)
+        solver.assign(median)
         table = structure.evaluate(every, draws, count)
         valid = self._admits(median, draws, count) & np.isfinite(table).all(axis=1)
         table = np.where(valid[:, None], table, 0)
@@ -139,7 +128,7 @@ class LoadCases:
             structure.evaluate(each, self._cases, self.count)[:, 0]
             for each in structure.stiffnesses
         ]
-        self._recent = Recent(comm, median.keys() - structure.free)
+        self._recent = Recent(solver.comm, median.keys() - structure.free)
 
     def variants(self, sample: Sample, changed: Sample, count: int) -> Array:
         """The values (count, P) with some free variables `changed`; NaN where there are none."""
@@ -147,45 +136,58 @@ class LoadCases:
             name: changed[name] if name in changed else np.repeat(sample[name][None], count, axis=0)
             for name in self.structure.free
         }
-        shapes = self._recent.find(sample)
-        if shapes is None:
-            self._recent.add(sample, shapes := self._solve(sample))
+        if (shapes := self._recent.find(sample)) is None:
+            (shapes,) = self._solve([sample])
         if not shapes:
-            return np.full((count, sum(output.size for output in self._outputs)), np.nan)
+            return np.full((count, self._solver.width), np.nan)
         parts = [
             output.combine(self.structure.evaluate(monomials, variables, count), raws)
-            for output, monomials, raws in zip(
-                self._outputs, self.structure.responses, shapes, strict=True
+            for (output, _), monomials, raws in zip(
+                self._solver.outputs, self.structure.responses, shapes, strict=True
             )
         ]
-        values = total(self._comm, parts[0] if len(parts) == 1 else np.hstack(parts))
+        values = total(self._solver.comm, parts[0] if len(parts) == 1 else np.hstack(parts))
         valid = self._admits(sample, variables, count) & np.isfinite(values.sum(axis=1))
         values[~valid] = np.nan
         return values
 
-    def clear(self) -> None:
-        """Forget the solutions."""
-        self._recent.clear()
+    def prepare(self, samples: Sequence[Sample]) -> None:
+        """Make the solves of those `samples` that need one."""
+        self._solve([sample for sample in samples if self._recent.find(sample) is None])
 
-    def _solve(self, sample: Sample) -> list[Array]:
-        """For each response, the factor of each of its monomials; none if a solve fails."""
-        raws = []
-        for index in range(self.count):
-            case = {**sample, **{name: values[index, ...] for name, values in self._cases.items()}}
-            if not everywhere(self._comm, self._bindings.assign(case)):
+    def _solve(self, samples: Sequence[Sample]) -> list[list[Array]]:
+        """For each sample and response, the factors of its monomials; none if a solve fails."""
+        found = []
+        solving = self._solver.solve_each([self._case(sample, 0) for sample in samples])
+        for sample, solved in zip(samples, solving, strict=True):
+            raws = self._raws(sample) if solved else []
+            by_output = zip(self._fits, zip(*raws, strict=True), strict=False)
+            found.append([np.tensordot(fit, np.array(raw), 1) for fit, raw in by_output])
+            self._recent.add(sample, found[-1])
+        return found
+
+    def _raws(self, sample: Sample) -> list[list[Array]]:
+        """Those of each response in each load case. The first has just been solved."""
+        solver = self._solver
+        raws = [[output.raw() for output, _ in solver.outputs]]
+        for stage in solver.stages if self.count > 1 else ():
+            stage.jacobian.update()
+        for index in range(1, self.count):
+            steps = (
+                stage.step(stiffer[index] / stiffer[0], self.count - 1)
+                for stage, stiffer in zip(solver.stages, self._stiffer, strict=True)
+            )
+            if not (solver.assign(self._case(sample, index)) and all(steps)):
                 return []
-            for stage, stiffer in zip(self._stages, self._stiffer, strict=True):
-                if index == 0:
-                    stage.jacobian.update()
-                if not stage.step(stiffer[index] / stiffer[0], self.count):
-                    return []
-            raws.append([output.raw() for output in self._outputs])
-        by_output = map(np.array, zip(*raws, strict=True))
-        return [np.tensordot(fit, raw, 1) for fit, raw in zip(self._fits, by_output, strict=True)]
+            raws.append([output.raw() for output, _ in solver.outputs])
+        return raws
+
+    def _case(self, sample: Sample, index: int) -> Sample:
+        return {**sample, **{name: values[index, ...] for name, values in self._cases.items()}}
 
     def _admits(self, sample: Sample, variables: Sample, count: int) -> np.ndarray:
-        refused = ~self._bindings.admits(sample, variables, count)
-        return total(self._comm, refused.astype(float)) == 0
+        refused = ~self._solver.bindings.admits(sample, variables, count)
+        return total(self._solver.comm, refused.astype(float)) == 0
 
 
 def _inverse(table: Array) -> Array:

@@ -5,7 +5,7 @@ import pytest
 from mpi4py import MPI
 from scipy import sparse
 
-from app.fem import adjoint
+from app.fem import adjoint, batches
 from app.fem.model import Model
 from tests.fem import own
 from tests.fem.models import draw, elastic, first, thermal
@@ -69,10 +69,17 @@ def test_two_ranks_give_the_derivatives_of_one(python):
 
 
 if __name__ == "__main__":
+    batches._LEAST_UNKNOWNS = 0
     for name in ("elastic", "thermal", "own"):
         spread, alone = derivatives(name, MPI.COMM_WORLD), derivatives(name)
         for found, expected in zip(spread[3:], alone[3:], strict=True):
             np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-8)
+        found, expected = (
+            model.gradients(batch, lambda _, values: values)
+            for model, _, batch, *_ in (spread, alone)
+        )
+        for key in alone[1].keys() - alone[0].field_points.keys():
+            np.testing.assert_allclose(found[1][key], expected[1][key], rtol=1e-7)
         assert spread[0].free == alone[0].free
         if changed := {name: alone[2][name] for name in alone[0].free}:
             found, expected = (model.variants(at, changed) for model, at, *_ in (spread, alone))

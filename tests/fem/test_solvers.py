@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from petsc4py import PETSc
 
-from app.fem import assembly, sizing
+from app.fem import assembly, batches, sizing
 from app.fem.model import Model
 from tests.conftest import ROOT
 from tests.fem import own
@@ -82,13 +82,18 @@ def test_multigrid_gives_way_to_a_factor_on_a_thin_solid(thickness, falls_back, 
     assert model.values(inputs) == pytest.approx(direct.values(inputs), rel=1e-4)
 
 
-def test_a_batch_gives_what_its_samples_give_alone():
+def test_a_batch_gives_what_its_samples_give_alone(monkeypatch):
+    monkeypatch.setattr(batches, "_LEAST_UNKNOWNS", 0)
     spec, model = wall()
     inputs = draw(spec, model, count=9, spread=0.4)
     inputs["k"][3] *= -1
     inputs["k"][5] **= 20
-    alone = [wall()[1].values({"k": field[None]})[0] for field in inputs["k"]]
-    assert model.values(inputs) == pytest.approx(np.array(alone), rel=1e-9, nan_ok=True)
+    alone = [wall()[1].gradients({"k": field[None]}, lambda *_: [1.0]) for field in inputs["k"]]
+    values, gradients = model.gradients(inputs, lambda *_: [1.0])
+    assert values == pytest.approx(np.vstack([each[0] for each in alone]), rel=1e-11, nan_ok=True)
+    expected = np.vstack([each[1]["k"] for each in alone])
+    assert gradients["k"] == pytest.approx(expected, rel=1e-9, abs=1e-13, nan_ok=True)
+    assert np.isnan(values[:, 0]).tolist() == [index == 3 for index in range(9)]
 
 
 SHEET = {"variables": {"k": 1.0, "q": 2.0, "hot": 0.0}, "fields": {"s": 1.0}}
