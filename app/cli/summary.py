@@ -62,7 +62,8 @@ def say_where(terminal: Terminal, result: Path, *, page: Path | None = None, sto
 
 def _print_closing(terminal: Terminal, result: Result, doubts: Sequence[Doubt]) -> None:
     description = (result.problem or {}).get("description")
-    terminal.say()
+    if description or result.notes or doubts:
+        terminal.say()
     if description:
         terminal.say(" ".join(description.split()))
     print_remarks(terminal, result.notes, doubts)

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 _IDLE_SHARE = 0.2
 #: A replay that gives the stored pf to this share is the same run, but for rounding.
 _SAME_RUN = 1e-6
+_CHECK_FAILED = "The mesh and the fields' terms could not be checked"
 _NOT_COMPARED = (
     "This is the result that an earlier version stored. It was not held against the model as it "
     "is now: if that has changed, start a new run in another folder."
@@ -230,7 +231,7 @@ def _with_context(run: OpenRun, found: bare.Result) -> Result:
         )
     )
     return replace(
-        Result(**vars(found)),
+        Result.of(found),
         warnings=[*(built.warnings if built else ()), *found.warnings, *edits],
         notes=[*(built.notes if built else ()), *found.notes, *run.notes, *idle_notes],
         settings=found.settings | run.mesh_settings,
@@ -262,24 +263,21 @@ def _with_findings(run: OpenRun, result: Result) -> Result:
         return _noted(
             result, f"The importance and sensitivities could not be computed: {_phrase(error)}."
         )
-    return Result(**vars(found))
+    return Result.of(found)
 
 
 def _check_mesh(run: OpenRun, result: Result) -> Result:
     if run.mesh_settings.get("mesh_check", True) and result.status != "interrupted":
-        known = len(run.notes)
-        try:
-            from app.studies.convergence import check_mesh
+        from app.studies.convergence import check_mesh
 
-            result = Result(
-                **vars(check_mesh(result, run, run.mesh_settings.get("mesh_tolerance")))
-            )
+        try:
+            result = Result.of(check_mesh(result, run, run.mesh_settings.get("mesh_tolerance")))
         except Interrupted:
             return _stopped_before(result, "the check of its mesh had ended")
         except Exception as error:  # As above, but the user must not take silence for a good mesh.
-            message = f"The mesh and the fields' terms could not be checked: {_phrase(error)}."
+            message = f"{_CHECK_FAILED}: {_phrase(error)}. --resume tries that again."
             result = _warned(result, Doubt("mesh-unknown", message))
-        result = _noted(result, *run.notes[known:])
+        result = _noted(result, *run.notes)
     if result.failure_probability is None or result.continuum or result.status == "interrupted":
         return result
     scope = "The interval covers sampling error only. " if result.interval else ""
@@ -354,7 +352,7 @@ def _finished(run: OpenRun) -> Result | None:
         if not holds:
             return None
         if again and again.calls == result.calls and _same(again, result):
-            evidence = _with_findings(run, Result(**vars(again))).evidence
+            evidence = _with_findings(run, Result.of(again)).evidence
             result = replace(result, evidence=evidence)
     run.announce(f"{folder} holds a finished run. This is its stored result.")
     if run.options.report and (not has_page or (lacks_pictures and result.evidence)):
@@ -369,8 +367,10 @@ def _stored_answer(run: OpenRun) -> Result | None:
         result = Result.from_dict(run.stored(RESULT) or {})
     except (KeyError, TypeError, ValueError):  # It is missing or damaged, and is made again.
         return None
-    unfinished = result.status == "interrupted" or asks_for_more(run.settings, result.settings)
-    return None if unfinished else result
+    unchecked = any(doubt.message.startswith(_CHECK_FAILED) for doubt in result.warnings)
+    if unchecked or result.status == "interrupted" or asks_for_more(run.settings, result.settings):
+        return None
+    return result
 
 
 def _same(one: bare.Result, other: Result) -> bool:

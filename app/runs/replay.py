@@ -29,6 +29,8 @@ from app.runs.journal import (
 TOLERANCE = 1e-9
 #: To that comes this share of a key's size, for the rounding of very long or large rows.
 _ROUNDING = 1e-13
+#: Of g's usual size: near enough to 0 for pf to rest on the point, yet a factor on g shows.
+_NEAR_FAILURE = 0.05
 #: These replies only steer a method's draws, and hold choices that rounding can flip.
 _UNCHECKED_JOBS = ("linearise",)
 
@@ -170,14 +172,15 @@ class SpotCheck:
         self._vouched_for: set[Kind] = set()
 
     def see(self, job: str, rows: Array, replies: Array, kinds: Kinds) -> None:
-        """Take note of served rows. The best to check is the one nearest to failure."""
+        """Take note of served rows. The best to check is one near failure."""
         if job in _UNCHECKED_JOBS:
             return
         ranks = np.zeros(len(rows))
         if job != "gradient":
-            ranks = np.abs(self._margins(job, replies).min(axis=1))
-            if (finite := np.isfinite(ranks)).any():
-                self._sizes[job] = max(self._sizes[job], float(np.median(ranks[finite])))
+            sizes = np.abs(self._margins(job, replies).min(axis=1))
+            if (finite := np.isfinite(sizes)).any():
+                self._sizes[job] = max(self._sizes[job], float(np.median(sizes[finite])))
+            ranks = np.abs(sizes - _NEAR_FAILURE * self._sizes[job])
         # A coordinate at 0 tells nothing of its input: there, a field does not feel its modes.
         telling = rows[:, : self._model.dimension].all(axis=1)
         ranks = np.where(telling, np.nan_to_num(ranks), np.inf)

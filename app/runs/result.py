@@ -31,6 +31,11 @@ class Result(bare.Result):
 
     folder: Path | None = field(default=None, compare=False)
 
+    @classmethod
+    def of(cls, result: bare.Result) -> "Result":
+        """A result as the methods and the studies give it."""
+        return cls(**vars(result))
+
     def plot(self, kind: str = "threshold") -> "Figure":
         """A Matplotlib figure: "threshold", "convergence", "importance" or "failure"."""
         from app.report.plots import figure

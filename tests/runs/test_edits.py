@@ -52,6 +52,12 @@ def test_an_edit_that_leaves_the_median_as_it_was_is_refused(tmp_path):
         resume(app.LimitState(4, lambda points: curved(1.1 * points)), tmp_path)
 
 
+def test_a_factor_on_g_is_refused(tmp_path):
+    resume(app.LimitState(2, lambda points: 3 - points[:, 0]), tmp_path, method="line")
+    with pytest.raises(app.InputError, match="has changed"):
+        resume(app.LimitState(2, lambda points: 1.1 * (3 - points[:, 0])), tmp_path)
+
+
 def test_an_edit_of_the_gradient_alone_is_refused(tmp_path):
     resume(app.LimitState(4, curved, lambda u: 2 * curved_gradient(u)), tmp_path, method="line")
     with pytest.raises(app.InputError, match="the gradient is no longer the same"):
@@ -117,12 +123,13 @@ def test_solves_that_gave_nan_are_made_again_once_they_succeed(tmp_path):
         return np.where((points[:, 3] > 2) & down[0], np.nan, curved(points))
 
     model, options = Counted(value=flaky), {"method": "mc", "max_calls": 5000}
-    failed = resume(model.limit_state, tmp_path, **options).calls.failed
+    first = resume(model.limit_state, tmp_path, **options).calls
+    failed, kept = first.failed, first.total - first.failed
     down[0], model.solved = False, 0
     result = resume(model.limit_state, tmp_path)
     assert answer(result) == answer(Counted().estimate(seed=1, **options))
     assert any(f"{failed} of the" in note and "now succeed" in note for note in result.notes)
-    assert 0 < model.solved - failed <= SPOT_CHECKS
+    assert 0 < model.solved - (result.calls.total - kept) <= SPOT_CHECKS
     assert json.loads((tmp_path / "result.json").read_text())["calls"]["failed"] == 0
 
 
