@@ -6,7 +6,7 @@ This module does not import NumPy, since BLAS reads its settings when it loads.
 import os
 import sys
 from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -45,12 +45,14 @@ def _prepare_mpi() -> None:
 
 
 def one_thread() -> AbstractContextManager[object]:
-    """Hold the BLAS libraries that are loaded to one thread, unless the user set a number."""
-    if _chosen_threads():
-        return nullcontext()
+    """Hold the BLAS libraries that are loaded to one thread, or to the number that the user set.
+
+    Each library reads only some of the variables, and conda-forge's OpenBLAS not even its own.
+    """
     from threadpoolctl import threadpool_limits
 
-    return threadpool_limits(1)
+    chosen = _chosen_threads() or ""
+    return threadpool_limits(int(chosen) if chosen.isdecimal() else 1)
 
 
 def _chosen_threads() -> str | None:

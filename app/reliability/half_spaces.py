@@ -344,7 +344,12 @@ def _beyond(run: Run, known: HalfSpaces, point: Array) -> HalfSpaces:
     found = _from_tangents(run, tangents, point)
     # Only where a margin fails or nearly does is its tangent that of a border.
     found = found[(found.indices - found.reached < SAME_MODE) & (found.reached > 0)]
-    found = _settle(run, found[_is_new(known, found)])
+    found = found[_is_new(known, found)]
+    # Most surprises lie on the far flank of a known mode, and one margin is enough to show that.
+    worst = _settle(run, found[ascending(found.indices)[:1]])
+    if not _is_new(known, worst).any():
+        return found[:0]
+    found = _settle(run, found) if len(found) > 1 else worst
     return found[_is_new(known, found) & (found.indices > 0)]
 
 

@@ -243,7 +243,7 @@ class _Functions:
             return None
         matrix = self.limit_state.jacobian(point.copy())
         if matrix is None:  # A function problem's gradient is that of the lowest margin alone.
-            return None
+            matrix = np.zeros((len(values), len(point)))
         matrix = np.array(matrix.toarray() if hasattr(matrix, "toarray") else matrix, dtype=float)
         if np.atleast_2d(matrix).shape != (len(values), len(point)):
             raise SettingError(
