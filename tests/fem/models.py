@@ -47,6 +47,17 @@ def bulge(points):
     return points + 0.06 * np.sin(np.pi * points).prod(axis=1, keepdims=True)
 
 
+def quarter_ring(points, turn=np.pi / 2):
+    """Bend the unit box into a ring with radii 1 and 2."""
+    radius, angle = 1 + points[:, 0], turn * points[:, 1]
+    return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), points[:, 2:]])
+
+
+def block(cell_type, cells, sides, **options):
+    """A box with these `sides`."""
+    return box(cell_type, cells, warp=lambda points: points * sides, **options)
+
+
 def describe(
     physics=None,
     *,
@@ -261,6 +272,47 @@ def thermal(cell_type, cells=3, order=2, **options):
         },
         order=order,
         **{"tolerance": 1e-13} | options,
+    )
+    return spec, box(cell_type, cells, order=order, warp=bulge)
+
+
+def coupled(physics, cell_type, cells=2, order=2, poisson=0.3):
+    """A heated part of two materials with a cut border, on springs and rollers, that may buckle."""
+    dimension = DIMENSIONS[cell_type]
+    point = (0.81, 0.37, 0.6)[:dimension]
+    steel = {"young": "E", "poisson": "0.3 * nu", "expansion": "0.01 * alpha", "density": "rho"}
+    steel |= {"conductivity": ["k", "2 * rho", 1][:dimension], "angle": "30 * turn"}
+    rubber = {"young": "E * rho / 2", "poisson": f"{poisson} - 0.01 * nu", "expansion": 0.02}
+    rubber |= {"where": "x + 0.2 * y > 0.8", "density": 2, "conductivity": "k"}
+    local = ["von-mises", "displacement-x", "temperature", "gradient-x", "flux-y"]
+    spec = describe(
+        physics,
+        variables=dict.fromkeys(["nu", "alpha", "k", "turn", "bed", "push", "hot", "cold"], 1.0),
+        fields={"E": 200.0, "rho": 0.5},
+        reference_temperature="cold",
+        materials=[steel, rubber],
+        supports=[
+            {"where": "y == 0", "normal": "0.001 * push * x"},
+            {"where": "x == 1 and y < 0.8", "spring": {"x": "bed * E", "normal": "50 * rho"}},
+            {"where": "y == 0", "temperature": "2 * hot"},
+            *[{"where": "z == 0", "z": 0}] * (dimension == 3),
+        ],
+        loads=[
+            {"at": (0.3, 1, 0.4)[:dimension], "force": ["rho", "-push", 0][:dimension]},
+            {"where": "y == 1 and x > 0.3", "force": [0, "-5 * push", 0][:dimension]},
+            {"where": "y > 0.7", "temperature_change": "hot * rho"},
+            {"where": "y == 1 and x < 0.6", "convection": ["bed", "cold"]},
+        ],
+        responses={name: {"quantity": name, "at": point} for name in local}
+        | {
+            "bed": {"quantity": "reaction-x", "where": "x == 1"},
+            "roller": {"quantity": "reaction-y", "where": "y == 0"},
+            "mean": {"quantity": "stress-yy", "where": "x > 0.4", "reduce": "mean"},
+            "frequency": {"quantity": "frequency", "mode": 2},
+            "factor": {"quantity": "buckling-factor"},
+        },
+        order=order,
+        tolerance=1e-13,
     )
     return spec, box(cell_type, cells, order=order, warp=bulge)
 

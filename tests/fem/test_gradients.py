@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 
 from app.fem.model import Model
-from tests.fem.models import box, describe, draw, elastic, gradient_errors, rollers, thermal
+from tests.fem.models import (
+    box,
+    coupled,
+    describe,
+    draw,
+    elastic,
+    gradient_errors,
+    rollers,
+    thermal,
+)
 
 CASES = {
     "plane-stress": lambda: elastic("plane-stress", "quadrilateral", element="serendipity"),
@@ -23,6 +32,23 @@ def test_gradients_agree_with_central_differences(case):
     errors = gradient_errors(spec, Model(spec, mesh))
     assert len(errors) == len(spec.responses) * (len(spec.variables) + len(spec.fields))
     assert {key: error for key, error in errors.items() if not error < 1e-6} == {}
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        ("plane-stress", "quadrilateral"),
+        pytest.param(("axisymmetric", "triangle", 3, 2, 0.499), marks=pytest.mark.slow),
+        pytest.param(("plane-strain", "triangle", 4, 1, 0.499), marks=pytest.mark.slow),
+        pytest.param(("solid", "tetrahedron", 2, 2, 0.499), marks=pytest.mark.slow),
+    ],
+    ids=lambda case: case[0],
+)
+def test_gradients_through_heat_springs_cut_cells_and_eigenvalues(case):
+    """A roller's stiff spring leaves rounding errors in the differences, so their step is long."""
+    spec, mesh = coupled(*case)
+    errors = gradient_errors(spec, Model(spec, mesh), step=1e-3)
+    assert {key: error for key, error in errors.items() if not error < 2e-4} == {}
 
 
 def test_the_gradient_of_a_weighted_sum_is_the_sum_of_the_gradients():

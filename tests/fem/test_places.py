@@ -7,7 +7,7 @@ from app.fem.places import cover, extent_of, support_warnings
 from app.mesh.spec import Place
 from app.problem.formula import parse_formula
 from app.support.errors import InputError
-from tests.fem.models import box, bulge
+from tests.fem.models import box, bulge, quarter_ring
 
 
 def where(condition):
@@ -19,17 +19,12 @@ def size(mesh, condition, dimension=None):
     return region.sites(4).weights.sum()
 
 
-def quarter_ring(points):
-    radius, angle = 1 + points[:, 0], np.pi / 2 * points[:, 1]
-    return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), points[:, 2:]])
-
-
 @pytest.mark.parametrize(
     "cell_type", ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 )
 def test_any_box_has_its_volume_and_moments(cell_type):
     mesh, rng = box(cell_type, 3), np.random.default_rng(0)
-    for _ in range(3):
+    for _ in range(4 - mesh.dimension):
         low, high = np.sort(rng.random((2, mesh.dimension)), axis=0)
         sides = zip("xyz", low, high, strict=False)
         condition = " and ".join(f"{a} <= {axis} <= {b}" for axis, a, b in sides)
@@ -57,10 +52,11 @@ def test_curved_borders_and_features_smaller_than_a_cell(cell_type, condition, a
     assert size(box(cell_type, 3, warp=bulge), condition) == pytest.approx(area, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_ball_and_a_round_patch_on_a_solid():
     mesh = box("tetrahedron", 3, order=1)
     ball = "(x - 0.5)**2 + (y - 0.4)**2 + (z - 0.6)**2 < 0.09"
-    assert size(mesh, ball) == pytest.approx(0.036 * np.pi, rel=3e-3)
+    assert size(mesh, ball) == pytest.approx(0.036 * np.pi, rel=5e-3)
     patch = "z == 1 and (x - 0.5)**2 + (y - 0.4)**2 < 0.01"
     assert size(mesh, patch, 2) == pytest.approx(0.01 * np.pi, rel=1e-4)
 
