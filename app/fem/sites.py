@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import basix
 import numpy as np
 
 from app.mesh import MeshData, reference
@@ -149,7 +150,10 @@ def rule_sites(
     They have `origins` (n, d) and `axes` (n, their dimension, d) in the reference `cells`.
     """
     rule, weights = np.zeros((1, 0)), np.ones(1)
-    if shape != "point":
+    if shape == "tetrahedron" and degree > 2:  # The default rule has points on the faces.
+        kind = basix.QuadratureType.xiao_gimbutas
+        rule, weights = basix.make_quadrature(basix.CellType.tetrahedron, degree, rule=kind)
+    elif shape != "point":
         rule, weights = reference.quadrature_rule(shape, degree)
     bins = np.repeat(np.arange(len(cells)), len(rule))
     positions = (origins[:, None] + rule @ axes).reshape(-1, mesh.dimension)
