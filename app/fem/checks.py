@@ -54,7 +54,7 @@ def start_solver(solver: Solver) -> list[str]:
     reference, notes = Reference(solver), []
     solver.configure(chosen)
     fault = reference.fault(solver.evaluate(solver.probe))
-    if any(stage.linear.failed for stage in solver.stages):
+    if any("chosen" in stage.linear.failed for stage in solver.stages):
         fault = "failed"
     used = set().union(*(stage.used_options() for stage in solver.stages))
     if unused := [name for name in chosen if name not in used]:

@@ -9,10 +9,10 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from app.fem.sites import Sites, adjacent
-from app.mesh import MeshData, select
-from app.mesh.data import Indices, format_point
-from app.mesh.spec import Array, Place
+from app.fem.sites import Sites
+from app.mesh import MeshData
+from app.mesh.data import Indices
+from app.mesh.spec import Array
 from app.support.errors import InputError, RunError
 
 
@@ -54,21 +54,6 @@ class Domain:
     def mine(self, sites: Sites) -> Sites:
         """Those of the `sites` that lie in this rank's cells."""
         return sites.take(np.flatnonzero(self.local[sites.cells] >= 0))
-
-    def boundary_facets(self, place: Place) -> Indices:
-        """This rank's facets at `place`, as rows of a cell and the facet's number in it."""
-        dimension = self.whole.dimension - 1
-        rows = select(self.whole, place, dimension)
-        cells, numbers, facets = adjacent(self.whole, dimension, rows)
-        if len(cells) > len(rows):
-            inner = self.whole.points[rows[np.bincount(facets).argmax()]].mean(axis=0)
-            raise InputError(
-                f"this place lies inside the part near {format_point(inner)}, and a place on its "
-                "boundary is needed. Name another group, or use a load on cells.",
-                place.key,
-            )
-        pairs = np.column_stack([self.local[cells], numbers])
-        return pairs[pairs[:, 0] >= 0]
 
     def entities(self, dimension: int, cells: Indices, numbers: Indices) -> Indices:
         """DOLFINx's indices of the parts with these `numbers` in these local `cells`."""

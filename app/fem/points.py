@@ -205,7 +205,7 @@ class PointValues:
         elif isinstance(terminal, fem.Constant):
             values = np.full(self.count, terminal.value[operand.component])
         else:
-            raise _refusal(terminal)
+            raise _refusal(type(terminal).__name__)
         return lambda: values
 
     def _basis(self, operand: Operand) -> tuple[np.ndarray, Array]:
@@ -218,11 +218,11 @@ class PointValues:
         if key not in self._dofs:
             flat = list(np.ndindex(space.value_shape)).index(operand.component)
             flat = space.components.get(operand.component, flat)  # If the tensor is symmetric.
-            scalars = list(scalar_spaces(space))
-            elements = [scalar.ufl_element() for scalar in scalars]
-            if any(each.reference_value_size > 1 or each.is_quadrature for each in elements):
-                raise _refusal(operand.terminal)
-            scalar, element = scalars[flat], elements[flat]
+            scalars = scalar_spaces(space)
+            scalar = [each for each in scalars for _ in range(_size(each))][flat]
+            element = scalar.ufl_element()
+            if _size(scalar) > 1 or element.is_quadrature:
+                raise _refusal(f"a function of the family {element.family_name}")
             self._dofs[key] = scalar.dofmap.list[self._domain.local[self._sites.cells]], element
         dofs, element = self._dofs[key]
         if (element, operand.slot) not in self._tables:
@@ -288,6 +288,10 @@ def _rows(columns: np.ndarray, values: Array, width: int) -> Any:
     return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(columns), width))
 
 
+def _size(space: fem.FunctionSpace) -> int:
+    return int(space.ufl_element().reference_value_size)
+
+
 def _slope(expression: Expr, symbol: Any) -> Expr:
     return expand_derivatives(ufl.diff(expression, symbol))
 
@@ -310,12 +314,12 @@ def _operand(node: Expr) -> Operand:
     if isinstance(node, classes.Grad):
         node, indices, slot = node.ufl_operands[0], indices[:-1], 1 + indices[-1]
     if node.ufl_operands:
-        raise _refusal(node)
+        raise _refusal(type(node).__name__)
     return Operand(node, indices, slot)
 
 
-def _refusal(node: Expr) -> InputError:
+def _refusal(what: str) -> InputError:
     return InputError(
-        f"{type(node).__name__} cannot be read at nodes. Use the coordinates, constants, and "
+        f"{what} cannot be read at nodes. Use the coordinates, constants, and "
         "Lagrange functions with their first derivatives."
     )

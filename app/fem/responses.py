@@ -37,6 +37,19 @@ class Measure(Protocol):
         """Shape (p, m)."""
 
 
+class Root:
+    """A square root in the place of a `Measure`, so that loads superpose in what is under it."""
+
+    def values(self, tensors: Array) -> Array:
+        """Shape (p,). Rounding may have taken a sum of squares below zero."""
+        squares = tensors[:, 0]
+        return np.sqrt(np.where(squares < -1e-6 * squares.max(initial=0), np.nan, np.abs(squares)))
+
+    def gradients(self, tensors: Array) -> Array:
+        """Shape (p, 1); zero where the root is."""
+        return 0.5 / np.sqrt(np.where(tensors > 0, tensors, np.inf))
+
+
 class Output(ABC):
     """A response's p values. Each rank gives its part of them, and the model adds those up.
 
@@ -159,7 +172,7 @@ class PointOutput(Output):
         measure = self._measure
         if measure is None:
             return shares @ (self._bins @ raws[:, :, 0].T).T
-        if len(raws) == 1:
+        if len(raws) == 1 and not isinstance(measure, Root):
             rays = [self._bins @ measure.values(sign * raws[0]) for sign in (1, -1)]
             return np.maximum(shares * [1, -1], 0) @ np.array(rays)
         quadratic = getattr(measure, "quadratic", None)

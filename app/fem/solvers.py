@@ -1,9 +1,9 @@
 """Solving with a Jacobian: the fastest way first, and sturdier ones if that fails.
 
-A symmetric, positive matrix is first solved by conjugate gradients, preconditioned by the factor
-or the multigrid hierarchy of the matrix at the median, which all samples share. Next come the
-sample's own hierarchy and its own Cholesky factor. The last way, and the only one for any other
-matrix, is LU with pivoting. Which of them runs depends on the sample and the number of right-hand
+A stiffness matrix is first solved by conjugate gradients, preconditioned by the factor or the
+multigrid hierarchy of the matrix at the median, which all samples share. Next comes the sample's
+own hierarchy. Then, and for any other matrix at once, come factors of its own: a symmetric one if
+it is symmetric, and last LU. Which way runs depends on the sample and on the number of right-hand
 sides alone.
 """
 
@@ -21,7 +21,7 @@ from app.fem.options import Options, OptionScope, blame_options
 from app.fem.sizing import factor_fits, prefers_multigrid
 from app.mesh.spec import Array
 
-type Way = Literal["chosen", "shared", "multigrid", "cholesky", "pivoting", "block"]
+type Way = Literal["chosen", "shared", "multigrid", "cholesky", "ldlt", "lu", "block"]
 
 DEFAULT_TOLERANCE = 1e-8
 #: With a factor as the preconditioner, the norm that is tested is close to the true error.
@@ -31,7 +31,8 @@ _WIDE = 4
 #: The residual that is accepted, as shares of the right-hand side and of the solution. The first
 #: is far above any tolerance, and the second covers the rounding in a matrix of order one.
 _RESIDUAL = {"iterative": (1e-4, 1e-12), "direct": (1e-9, 1e-9)}
-
+#: The entries of a symmetric matrix differ from their mirror images by less than this share.
+_ROUNDING = 1e-13
 #: Near the median one step meets any tolerance, and misses the change that a finite difference
 #: looks for. After the most, a factor of the sample's own would have been cheaper.
 LEAST_ITERATIONS, MOST_ITERATIONS = 3, 200
@@ -54,8 +55,8 @@ _MULTIGRID = {
 
 
 def factor_options(kind: str, ranks: int = 1) -> dict[str, Any]:
-    """The options of the best sparse ``lu`` or ``cholesky`` that this PETSc has for `ranks`."""
-    options = {"pc_type": kind}
+    """The options of the best sparse ``cholesky``, ``ldlt`` or ``lu`` that this PETSc has."""
+    options = {"pc_type": "lu" if kind == "lu" else "cholesky"}
     if kind == "cholesky" and ranks == 1 and PETSc.Sys.hasExternalPackage("cholmod"):
         return options | {"pc_factor_mat_solver_type": "cholmod"}
     if PETSc.Sys.hasExternalPackage("mumps"):
@@ -78,8 +79,8 @@ class LinearSolver:
     Args:
         domain: The mesh.
         jacobian: The matrix.
-        free_modes: For multigrid, at this rank's entries.
-        linear: Whether the equation is; only then is a preconditioner shared.
+        free_modes: At this rank's entries, if the matrix is a stiffness. Only such a one is solved
+            by iteration, since only then does the energy weigh the errors of all components alike.
         dissected: Whether the rows are numbered for PETSc's own factor.
 
     Attributes:
@@ -88,13 +89,7 @@ class LinearSolver:
     """
 
     def __init__(
-        self,
-        domain: Domain,
-        jacobian: Jacobian,
-        free_modes: Array | None,
-        *,
-        linear: bool,
-        dissected: bool,
+        self, domain: Domain, jacobian: Jacobian, free_modes: Array | None, *, dissected: bool
     ):
         self.jacobian, self._matrix, self._comm = jacobian, jacobian.matrix, domain.comm
         self._size = (self._matrix.size[0], domain.whole.dimension, domain.comm.size)
@@ -102,12 +97,14 @@ class LinearSolver:
         self._work, self._guess = self._right.duplicate(), self._right.duplicate()
         self._guess.zeroEntries()
         self._median_diagonal = jacobian.diagonal()
-        positive = everywhere(self._comm, (self._median_diagonal > 0).all())
-        self._definite = linear and positive and self.is_symmetric()
+        self._arbitrary = self._right.duplicate()
+        self._arbitrary.array[:] = np.cos(np.arange(self._right.local_size))
+        self._positive = everywhere(self._comm, (self._median_diagonal > 0).all())
+        self._iterates = free_modes is not None and self._positive and self.is_symmetric()
         self._dissected = dissected
         self._has_room = everywhere(self._comm, factor_fits(*self._size))
         large = prefers_multigrid(*self._size[:2]) or not self._has_room
-        self.multigrid = large and self._definite and free_modes is not None
+        self.multigrid = large and self._iterates
         # The iterations grow as the root of the contrast with the median matrix. A factor costs
         # more of them, the more unknowns there are.
         self._contrast = max(1.001, np.sqrt(self._size[0]) / 10 * (self._size[1] > 1))
@@ -123,8 +120,7 @@ class LinearSolver:
     @property
     def shares_factor(self) -> bool:
         """Whether samples with matrices of their own are solved with the median's factor."""
-        iterates = self._definite and bool(self.jacobian.reads)
-        return iterates and not self.multigrid and not self._chosen
+        return self._iterates and bool(self.jacobian.reads) and not (self.multigrid or self._chosen)
 
     @property
     def guess(self) -> Array | None:
@@ -138,7 +134,7 @@ class LinearSolver:
         self._replaced = not {"ksp_type", "pc_type"}.isdisjoint(chosen)
         factored = not self.multigrid and not self._replaced
         self.tolerance = tolerance or (FACTOR_TOLERANCE if factored else DEFAULT_TOLERANCE)
-        self._first: Way = "shared" if self._definite else "pivoting"
+        self._first: Way = "shared" if self._iterates else "lu"
         if self._replaced:
             self._first = "chosen"
         self.failed: set[Way] = set()
@@ -172,8 +168,9 @@ class LinearSolver:
         scaled[rows] = self.jacobian.scale * right
         if not everywhere(self._comm, np.isfinite(scaled).all()):
             return None
-        transposed = transposed and not (self._definite and self.is_symmetric())
-        for way in self._ways(wide, transposed):
+        symmetric = (self._iterates and not transposed) or self.is_symmetric()
+        transposed = transposed and not symmetric
+        for way in self._ways(wide, symmetric):
             with blame_options(self._chosen if way == self._first else {}):
                 solution = self._attempt(way, scaled, transposed, guess)
             if solution is not None:
@@ -190,6 +187,26 @@ class LinearSolver:
             block.destroy()
         return found
 
+    def resembles_median(self) -> bool:
+        """Whether iterating is likely to cost less than a new preconditioner."""
+        ratios = self.jacobian.diagonal() / self._median_diagonal
+        least, greatest = ratios.min(initial=np.inf), ratios.max(initial=0)
+        if self._comm.size > 1:
+            least = self._comm.allreduce(least, MPI.MIN)
+            greatest = self._comm.allreduce(greatest, MPI.MAX)
+        return bool(greatest <= self._contrast * least)
+
+    def is_symmetric(self) -> bool:
+        """Whether the matrix and its transpose map an arbitrary vector alike, to rounding."""
+        self._matrix.mult(self._arbitrary, self._right)
+        self._matrix.multTranspose(self._arbitrary, self._work)
+        gaps = np.abs(self._right.array_r - self._work.array_r)
+        self._matrix.getDiagonal(self._work)
+        sizes = np.abs(self._work.array_r)
+        if not self._positive:  # A constraint's rows have no diagonal to measure by.
+            sizes += 1e4 * np.abs(self._right.array_r)
+        return everywhere(self._comm, (gaps <= _ROUNDING * sizes).all())
+
     def used_options(self) -> set[str]:
         """Those that PETSc has read."""
         return self._solvers[self._first].options.used()
@@ -197,18 +214,21 @@ class LinearSolver:
     def close(self) -> None:
         """Destroy the PETSc objects."""
         self._destroy_solvers()
-        for vector in (self._solution, self._right, self._work, self._guess):
+        for vector in (self._solution, self._right, self._work, self._guess, self._arbitrary):
             vector.destroy()
 
-    def _ways(self, wide: bool, transposed: bool) -> list[Way]:
-        direct: list[Way] = ["cholesky"] if self._definite and not transposed else []
-        direct = [*direct, "pivoting"] if self._has_room or not self.multigrid else []
+    def _ways(self, wide: bool, symmetric: bool) -> list[Way]:
+        direct: list[Way] = ["lu"]
+        if symmetric and (self._iterates or not self._chosen):
+            direct.insert(0, "cholesky" if self._positive else "ldlt")
+        if not self._has_room and (self.multigrid or self._replaced):
+            direct = []
         if self._replaced:
-            return ["chosen", *(direct if self._has_room else [])]
-        if not self._definite or transposed:
+            return ["chosen", *direct]
+        if not (self._iterates and symmetric):
             return direct
         if not self.jacobian.reads and not self.multigrid:
-            return ["shared", "pivoting"]
+            return ["shared", "lu"]
         if wide and self._has_room:
             return direct
         own: list[Way] = ["multigrid"] if self.multigrid and self.jacobian.reads else []
@@ -268,8 +288,11 @@ class LinearSolver:
         return bool(self._work.norm() <= allowed < np.inf)
 
     def _solver(self, way: Way) -> _Solver:
-        if self._definite and way != "pivoting":
-            self._matrix.setOption(PETSc.Mat.Option.SPD, True)  # Each assembly takes that off.
+        # Each assembly takes these marks off.
+        if way == "ldlt":
+            self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        elif way == "cholesky" or (self._iterates and way != "lu"):
+            self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         if way not in self._solvers:
             source = self._matrix
             if way == "shared" and self._dissected and not self.multigrid:
@@ -290,16 +313,17 @@ class LinearSolver:
     def _defaults(self, way: Way) -> dict[str, Any]:
         ranks = self._comm.size
         iterations = {**_CG, "ksp_rtol": self.tolerance, "ksp_max_it": MOST_ITERATIONS}
-        if way in ("cholesky", "pivoting", "block"):
-            kind = "lu" if way == "pivoting" else "cholesky"
+        if way in ("cholesky", "ldlt", "lu", "block"):
+            kind = "cholesky" if way == "block" else way
             return {"ksp_type": "preonly", **factor_options(kind, ranks)}
         if way == "chosen":
-            kind = str(self._chosen.get("pc_type", "cholesky" if self._definite else "lu"))
-            krylov = "cg" if self._definite else "gmres"
+            kind = str(self._chosen.get("pc_type", "cholesky" if self._iterates else "lu"))
+            krylov = "cg" if self._iterates else "gmres"
             options = {"ksp_type": krylov, "ksp_rtol": self.tolerance, "ksp_atol": 0.0}
             if self.multigrid and self._chosen.get("pc_type", "gamg") == "gamg":
                 return options | _MULTIGRID
             if kind in ("lu", "cholesky"):
+                kind = kind if self._iterates or kind == "lu" else "ldlt"
                 return options | {"ksp_type": "preonly", **factor_options(kind, ranks)}
             return options
         if self.multigrid:
@@ -308,24 +332,6 @@ class LinearSolver:
         if self._dissected:
             factor = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "natural"}
         return (iterations if self.jacobian.reads else {"ksp_type": "preonly"}) | factor
-
-    def resembles_median(self) -> bool:
-        """Whether iterating is likely to cost less than a new preconditioner."""
-        ratios = self.jacobian.diagonal() / self._median_diagonal
-        least, greatest = ratios.min(initial=np.inf), ratios.max(initial=0)
-        if self._comm.size > 1:
-            least = self._comm.allreduce(least, MPI.MIN)
-            greatest = self._comm.allreduce(greatest, MPI.MAX)
-        return bool(greatest <= self._contrast * least)
-
-    def is_symmetric(self) -> bool:
-        """Whether the matrix and its transpose map an arbitrary vector alike, row by row."""
-        self._solution.array[:] = np.cos(np.arange(self._solution.local_size))
-        self._matrix.mult(self._solution, self._right)
-        self._matrix.multTranspose(self._solution, self._work)
-        self._right.axpy(-1, self._work)
-        self._matrix.getDiagonal(self._work)
-        return everywhere(self._comm, (abs(self._right.array_r) <= 1e-9 * self._work.array_r).all())
 
     def _attach(self, free_modes: Array) -> None:
         rows = self.jacobian.rows

@@ -54,7 +54,8 @@ class Stage:
         dofmap = unknown.function_space.dofmap
         self.unknowns: int = dofmap.index_map.size_global * dofmap.index_map_bs
         self._size = (self.unknowns, domain.whole.dimension, domain.comm.size)
-        dissect = self.is_linear and is_small(*self._size)
+        free_modes = equation.free_modes if self.is_linear else None
+        dissect = free_modes is not None and is_small(*self._size)
         self.jacobian = Jacobian(domain, equation, varying, contract=True, dissect=dissect)
         exact = True
         for assign in checks:
@@ -64,9 +65,7 @@ class Stage:
             self.jacobian.close()
             self.jacobian = Jacobian(domain, equation, varying, dissect=dissect)
         self.jacobian.normalise()
-        self.linear = LinearSolver(
-            domain, self.jacobian, equation.free_modes, linear=self.is_linear, dissected=dissect
-        )
+        self.linear = LinearSolver(domain, self.jacobian, free_modes, dissected=dissect)
         owned = len(self.jacobian.rows)
         self._fixed_here = equation.fixed[equation.fixed < owned]
         self._newton: _Newton | None = None

@@ -33,8 +33,8 @@ class Equation:
         unknown: u. Its values are the first guess.
         residual: The terms of F, which may be nonlinear and unsymmetric.
         supports: No two of them fix the same entry.
-        free_modes: The fields that store no energy, shape (this rank's entries, m). Multigrid
-            needs them, and is not used without.
+        free_modes: The fields that store no energy, shape (this rank's entries, m). Without
+            them, the matrix is not taken for a stiffness, and each sample gets its own factor.
     """
 
     unknown: Function

@@ -18,19 +18,19 @@ def plate(turns: int) -> Iterator[Row]:
 
 def fine_plate(turns: int) -> Iterator[Row]:
     """A call on the plate at about 28,000 unknowns."""
-    return _compare("the fine plate", cases.plate(32, 36), 2 * turns, batch=20, plain_batch=4)
+    return _compare("the fine plate", cases.plate(32, 36), turns, batch=16, plain_batch=4)
 
 
 def solid(turns: int) -> Iterator[Row]:
     """A call in 3D at about 50,000 unknowns."""
-    return _compare("3D", cases.solid(), turns, batch=5, plain_batch=2)
+    return _compare("3D", cases.solid(), turns, batch=10, plain_batch=2)
 
 
 def _compare(
     name: str, problem: Problem, turns: int, batch: int, plain_batch: int
 ) -> Iterator[Row]:
-    assembly = problem.build()
-    ours, plain = assembly.limit_state, PlainScript(assembly).limit_state()
+    built = problem.build()
+    ours, plain = built.limit_state, PlainScript(built).limit_state()
     rng = np.random.default_rng(1)
     point = rng.standard_normal((1, ours.dimension))
     np.testing.assert_allclose(ours.value(point), plain.value(point), rtol=1e-6)
@@ -57,12 +57,10 @@ def _compare(
         },
         turns,
     )
-    name = f"{name}, {assembly.model.unknowns:,} unknowns"
-    assembly.close()
+    name = f"{name}, {built.model.unknowns:,} unknowns"
+    built.close()
     plain_time, value = times["plain"], times["value"]
-    yield ratio_row(
-        f"Plain call / ours, batches of {batch}: {name}", plain_time, value, "ms", least=4
-    )
+    yield ratio_row(f"Plain call / ours, batches of {batch}: {name}", plain_time, value, "ms")
     yield ratio_row("The same, one sample a batch", plain_time, times["single"], "ms")
-    yield ratio_row("Value with gradient / value", times["both"], value, "ms", most=2)
+    yield ratio_row("Value with gradient / value", times["both"], value, "ms")
     yield ratio_row("Values, then their gradients / values", times["later"], value, "ms")

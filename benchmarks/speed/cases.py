@@ -7,6 +7,7 @@ from app.problem import Problem
 from app.support.bundled import bundled_problems
 
 PLATE = bundled_problems() / "plate.toml"
+LARGE = Path(__file__).with_name("large.toml")
 SOLID = Path(__file__).with_name("solid.toml")
 
 

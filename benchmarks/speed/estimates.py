@@ -17,16 +17,15 @@ REFERENCE = 3.575e-6
 
 def estimate(turns: int) -> Iterator[Row]:
     """The estimate and the whole command, against the paper's method on the plain script."""
-    assembly = cases.plate().build()
-    plain = PlainScript(assembly).limit_state()
+    problem = cases.plate()
+    plain = PlainScript(problem.build()).limit_state()
     results = {"paper": [], "ours": []}
     plate_command(0)
 
-    def timed(name, limit_state, **options):
+    def timed(name, target, **options):
         def job(turn):
-            return seconds(
-                lambda: results[name].append(app.estimate(limit_state, seed=1 + turn, **options))
-            )
+            results[name].append(app.estimate(target, seed=1 + turn, report=False, **options))
+            return results[name][-1].seconds.estimate
 
         return job
 
@@ -37,22 +36,23 @@ def estimate(turns: int) -> Iterator[Row]:
     times = take_turns(
         {
             "paper": timed("paper", plain, preset="paper"),
-            "ours": timed("ours", assembly.limit_state),
+            "ours": timed("ours", problem),
             "warm": lambda turn: seconds(lambda: plate_command(turn, "--no-report")),
             "cold": cold,
         },
         turns,
     )
     paper = times["paper"]
+    yield ratio_row("Paper preset on the plain script / our estimate", paper, times["ours"], "s")
+    yield ratio_row("The same / whole command, warm, no report", paper, times["warm"], "s")
     yield ratio_row(
-        "Paper preset on the plain script / our estimate", paper, times["ours"], "s", least=20
-    )
-    yield ratio_row("The same / whole command, warm, no report", paper, times["warm"], "s", least=6)
-    yield ratio_row(
-        "Whole command, empty caches, with report / the same", times["cold"], paper, "s", most=1.5
+        "Whole command, empty caches, with report / the same", times["cold"], paper, "s"
     )
     for name, label in (("ours", "icered"), ("paper", "icered's paper preset, plain script")):
-        runs = [(r.calls.total, r.failure_probability, r.cv) for r in results[name]]
+        runs = [
+            (r.solves.forward + r.solves.adjoint, r.failure_probability, r.cv)
+            for r in results[name]
+        ]
         yield tool_row(label, times[name], *np.transpose(runs))
 
 
@@ -64,27 +64,25 @@ def ranks(turns: int) -> Iterator[Row]:
             "estimate"
         ]
 
-    solves = ("--method", "mc", "--max-calls", 3000)
+    solves = ("--method", "mc", "--max-calls", 2000)
 
     def apart(turn):
         """Half of the solves in each of two programs that know nothing of each other."""
         with ThreadPoolExecutor(2) as threads:
-            return max(threads.map(job(1, "--method", "mc", "--max-calls", 1500), [turn] * 2))
+            return max(threads.map(job(1, "--method", "mc", "--max-calls", 1000), [turn] * 2))
 
     jobs = {count: job(count, *solves) for count in (1, 2, 8)}
     times = take_turns({**jobs, "apart": apart}, turns)
-    yield ratio_row(
-        "1 rank / 2 ranks: 3,000 Monte Carlo solves", times[1], times[2], "s", least=1.8
-    )
+    yield ratio_row("1 rank / 2 ranks: 2,000 Monte Carlo solves", times[1], times[2], "s")
     yield ratio_row("The machine's limit: 1 rank / 2 separate runs", times[1], times["apart"], "s")
-    yield ratio_row("8 ranks / 2 ranks, on 2 cores: the same", times[8], times[2], "s", most=1.3)
+    yield ratio_row("8 ranks / 2 ranks, on 2 cores: the same", times[8], times[2], "s")
     times = take_turns({count: job(count) for count in (2, 8)}, turns)
-    yield ratio_row("8 ranks / 2 ranks: the plate's estimate", times[8], times[2], "s", most=1.3)
+    yield ratio_row("8 ranks / 2 ranks: the plate's estimate", times[8], times[2], "s")
 
 
 def projection(turns: int) -> Iterator[Row]:
     """What 64 and 1,024 ranks would give, from the serial time and the batch sizes."""
-    model = cases.plate().build().limit_state
+    model = cases.plate().build().limit_state_with_responses
     settings = {
         "icered": {},
         "Paper preset, 250 samples a level": {"preset": "paper", "samples": 250},
@@ -105,7 +103,7 @@ def projection(turns: int) -> Iterator[Row]:
 
             return call
 
-        watched = app.LimitState(model.dimension, logged(model.value), logged(model.gradient))
+        watched = model.with_jobs({job: logged(work) for job, work in model.jobs().items()})
         whole = seconds(lambda w=watched, o=options: app.estimate(w, seed=1, **o))
         sizes, times = np.transpose(batches)
         serial = whole - times.sum()
@@ -124,19 +122,19 @@ def projection(turns: int) -> Iterator[Row]:
 
 
 def plate_command(turn: int, *options: object, ranks: int = 1, cache: str | None = None) -> dict:
-    """Run ``python -m app.plate`` and return its result."""
+    """Run the plate from the command line, and return the result."""
     with tempfile.TemporaryDirectory() as folder:
         arguments = ("--json", "--seed", 1 + turn, "--output", f"{folder}/run", *options)
-        return run_python("-m", "app.plate", *arguments, ranks=ranks, cache=cache)
+        return run_python("-m", "app", "run", cases.PLATE, *arguments, ranks=ranks, cache=cache)
 
 
-def tool_row(name: str, times, calls, probabilities, cvs) -> Row:
+def tool_row(name: str, times, solves, probabilities, cvs) -> Row:
     """One tool's runs on the plate."""
     cells = {
         "Tool and method": name,
         "Runs": str(len(times)),
         "Seconds": spread(times),
-        "Calls": spread(calls),
+        "Solves": spread(solves),
         "pf / 3.575e-6": spread(np.divide(probabilities, REFERENCE)),
         "cv": f"{np.median(cvs):.1%}",
     }

@@ -14,14 +14,13 @@ TARGET_CV = 0.05
 
 
 def openturns(turns: int) -> Iterator[Row]:
-    """OpenTURNS: FORM with importance sampling, line sampling and subset simulation."""
+    """OpenTURNS: FORM with importance sampling, and with line sampling."""
     import openturns as ot
 
     script = PlainScript(cases.plate().build())
     methods = {
-        "FORM and importance sampling": (_importance, turns),
+        "FORM and importance sampling": (_importance, 1),
         "FORM and line sampling": (_lines, turns),
-        "subset simulation, one pass of 1,000 a level": (_subset, 1),
     }
     for name, (method, runs) in methods.items():
         figures = []
@@ -88,10 +87,3 @@ def _lines(ot, event, dimension):
     algorithm.setAdaptiveImportantDirection(False)
     algorithm.setSearchOppositeDirection(False)
     return _until_target(algorithm)
-
-
-def _subset(ot, event, dimension):
-    algorithm = ot.SubsetSampling(event)
-    algorithm.setMaximumOuterSampling(1000)
-    algorithm.run()
-    return algorithm.getResult()

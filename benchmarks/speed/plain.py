@@ -16,18 +16,26 @@ from dolfinx.fem.petsc import LinearProblem
 
 import app
 from app.fem.domain import Domain
-from app.mesh import nearest_gauss_point
+from app.fem.sites import adjacent
+from app.mesh import nearest_gauss_point, select
 from app.problem import BuiltProblem
 
 JIT = {"cffi_extra_compile_args": ["-O3", "-g0"]}
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
+def _facets(domain, place):
+    """Those at a place, as rows of a cell and the facet's number in it."""
+    dimension = domain.whole.dimension - 1
+    cells, numbers, _ = adjacent(domain.whole, dimension, select(domain.whole, place, dimension))
+    return np.column_stack([domain.local[cells], numbers])
+
+
 class PlainScript:
     """g = strength - the first principal stress at a Gauss point, of a normal load and a field."""
 
-    def __init__(self, assembly: BuiltProblem):
-        spec, data = assembly.problem.model_spec, assembly.mesh
+    def __init__(self, built: BuiltProblem):
+        spec, data = built.problem.model_spec, built.mesh
         domain = Domain(data, MPI.COMM_SELF)
         mesh, dimension = domain.mesh, data.dimension
         degree = 4 if dimension == 2 else 2
@@ -50,9 +58,9 @@ class PlainScript:
         pull = [
             float(np.ravel(value.numeric({"q": np.ones(1)}))[0]) for value in spec.loads[0].values
         ]
-        loaded = [(1, domain.boundary_facets(spec.loads[0].place).astype(np.int32).ravel())]
+        loaded = [(1, _facets(domain, spec.loads[0].place).astype(np.int32).ravel())]
         work = ufl.dot(ufl.as_vector(pull), v) * ufl.ds(1, subdomain_data=loaded, degree=4)
-        clamped = domain.entities(dimension - 1, *domain.boundary_facets(spec.supports[0].place).T)
+        clamped = domain.entities(dimension - 1, *_facets(domain, spec.supports[0].place).T)
         dofs = fem.locate_dofs_topological(space, dimension - 1, clamped)
         clamp = fem.dirichletbc(fem.Function(space), dofs)
 
@@ -78,12 +86,12 @@ class PlainScript:
         self.by_young = fem.form(ufl.derivative(energy, self.young), jit_options=JIT)
         self.mesh: dolfinx.mesh.Mesh = mesh
 
-        field, self.load_law = assembly.inputs.fields["E"], assembly.inputs.variables["q"]
+        field, self.load_law = built.inputs.fields["E"], built.inputs.variables["q"]
         self.modes = field.modes(np.vstack([domain.coordinates(points), point]))
         self.log_std = np.sqrt(np.log1p((field.marginal.std / field.marginal.mean) ** 2))
         self.log_mean = np.log(field.marginal.mean) - self.log_std**2 / 2
-        self.strength = float(assembly.g.numeric({"stress": np.zeros(1)})[0])
-        self.dimension = assembly.dimension
+        self.strength = float(built.g.numeric({"stress": np.zeros(1)})[0])
+        self.dimension = built.dimension
 
     def value(self, point):
         """g at one point."""

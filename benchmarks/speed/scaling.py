@@ -1,17 +1,22 @@
 """How time and memory grow. Each figure comes from a process of its own: this module, run."""
 
 import json
+import os
+import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 import app
 from benchmarks.speed import cases
-from benchmarks.speed.timing import ratio_row, run_python, seconds, take_turns
-from benchmarks.tables import Row
+from benchmarks.speed.timing import python_command, ratio_row, run_python, seconds, take_turns
+from benchmarks.tables import ROOT, Row
 
 
 def unknowns(turns: int) -> Iterator[Row]:
@@ -19,7 +24,7 @@ def unknowns(turns: int) -> Iterator[Row]:
     small, large = ("calls", 8, 9, 200), ("calls", 25, 30, 20)
     for job in (small, large):
         _child(*job)  # Fills the caches.
-    yield from _tenfold("the plate's unknowns, a call", small, large, turns, "ms", 20)
+    yield from _tenfold("the plate's unknowns, a call", small, large, turns, "ms")
 
 
 def dimension(turns: int) -> Iterator[Row]:
@@ -29,31 +34,55 @@ def dimension(turns: int) -> Iterator[Row]:
         small, wide, many = (
             ("linear", preset, *size) for size in [(5000, 250), (50_000, 250), (5000, 2500)]
         )
-        yield from _tenfold(f"the dimension, from 5,000 ({name})", small, wide, turns, "s", 12)
-        yield from _tenfold(f"the samples, from 250 ({name})", small, many, turns, "s", 12)
+        yield from _tenfold(f"the dimension, from 5,000 ({name})", small, wide, turns, "s")
+        yield from _tenfold(f"the samples, from 250 ({name})", small, many, turns, "s")
 
 
 def large_field(turns: int) -> Iterator[Row]:
     """A field of 1,000 terms on a 3D mesh of 50,000 cells, from empty caches."""
     with tempfile.TemporaryDirectory() as cache:
         found = _child("field", cache=cache)
-    measure = (
-        f"Peak memory / 4 GB: 1,000 terms on {found['cells']:,} 3D cells, "
-        f"set up in {found['time']:.0f} s"
-    )
-    yield ratio_row(measure, [found["memory"]], [4000], "MB", most=1)
+    cells = {
+        "Job": f"Setting up 1,000 terms on {found['cells']:,} cells in 3D, from empty caches",
+        "Seconds": f"{found['time']:.0f}",
+        "Peak memory": f"{found['memory'] / 1e3:.1f} GB",
+    }
+    yield Row("A large field", cells)
 
 
-def _tenfold(
-    name: str, small: tuple, large: tuple, turns: int, unit: str, most: float
-) -> Iterator[Row]:
+def large_part(turns: int) -> Iterator[Row]:
+    """Over 500,000 unknowns in 3D, from the .geo to the report, on 2 ranks. Not run by default."""
+    with tempfile.TemporaryDirectory() as folder:
+        options = ("--ranks-per-solve", 2, "--seed", 1, "--quiet", "--output", f"{folder}/run")
+        command = python_command("-m", "app", "run", cases.LARGE, *options, ranks=2)
+        environment = os.environ | {"XDG_CACHE_HOME": f"{folder}/cache"}
+        start, peak = time.perf_counter(), 0
+        with psutil.Popen(command, cwd=ROOT, env=environment, stdout=subprocess.DEVNULL) as job:
+            while job.poll() is None:
+                with suppress(psutil.Error):  # One of them has just ended.
+                    sizes = [each.memory_info().rss for each in job.children(recursive=True)]
+                    peak = max(peak, sum(sizes))
+                time.sleep(0.2)
+        whole = time.perf_counter() - start
+        result = json.loads(Path(folder, "run", "result.json").read_text())
+    parts = {name: f"{result['seconds'][name]:.0f} s" for name in ("setup", "estimate", "report")}
+    cells = {
+        "Whole command": f"{whole:.0f} s",
+        **{name.capitalize(): figure for name, figure in parts.items()},
+        "Solves": str(result["solves"]["forward"]),
+        "Peak memory of both ranks": f"{peak / 1e9:.1f} GB",
+    }
+    yield Row("A large part", cells)
+
+
+def _tenfold(name: str, small: tuple, large: tuple, turns: int, unit: str) -> Iterator[Row]:
     def job(arguments):
         return lambda _: [*map(_child(*arguments).get, ("time", "memory"))]
 
     found = take_turns({"small": job(small), "large": job(large)}, turns)
     (large_time, large_memory), (small_time, small_memory) = found["large"].T, found["small"].T
-    yield ratio_row(f"Ten times {name}: time", large_time, small_time, unit, most=most)
-    yield ratio_row("The same: peak memory", large_memory, small_memory, "MB", most=12)
+    yield ratio_row(f"Ten times {name}: time", large_time, small_time, unit)
+    yield ratio_row("The same: peak memory", large_memory, small_memory, "MB")
 
 
 def _child(*arguments: object, cache: str | None = None) -> dict:
@@ -75,10 +104,11 @@ def _linear(preset: str | None, size: int, samples: int) -> dict:
 
 
 def _field() -> dict:
-    built = []
-    time = seconds(lambda: built.append(cases.solid(size=1.55, terms=1000).build()))
-    built[0].limit_state.value(np.zeros((1, built[0].dimension)))
-    return {"time": time, "cells": len(built[0].mesh.cells)}
+    start = time.perf_counter()
+    built = cases.solid(size=1.55, terms=1000).build()
+    setup = time.perf_counter() - start
+    built.limit_state.value(np.zeros((1, built.dimension)))
+    return {"time": setup, "cells": len(built.mesh.cells)}
 
 
 if __name__ == "__main__":

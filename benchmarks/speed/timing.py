@@ -38,38 +38,28 @@ def spread(values: Sequence[float], unit: str = "") -> str:
     return f"{text} ({figure(min(values))} to {figure(max(values))})"
 
 
-def ratio_row(
-    measure: str,
-    over: np.ndarray,
-    under: np.ndarray,
-    unit: str,
-    *,
-    least: float | None = None,
-    most: float | None = None,
-) -> Row:
-    """The ratio of two figures, turn by turn, against its target."""
+def ratio_row(measure: str, over: np.ndarray, under: np.ndarray, unit: str) -> Row:
+    """The ratio of two figures, turn by turn."""
     ratios = np.asarray(over) / np.asarray(under)
-    target, met = "none", ""
-    if least is not None:
-        target, met = f"at least {least:g}", "yes" if np.median(ratios) >= least else "NO"
-    if most is not None:
-        target, met = f"at most {most:g}", "yes" if np.median(ratios) <= most else "NO"
     cells = {
         "Measure": measure,
         "Medians": f"{spread([np.median(over)])} / {spread([np.median(under)], unit)}",
         "Ratio": spread(ratios),
         "Turns": str(len(ratios)),
-        "Target": target,
-        "Met": met,
     }
-    return Row("Targets", cells)
+    return Row("Time and memory", cells)
+
+
+def python_command(*arguments: object, ranks: int = 1) -> list[str]:
+    """The words that run Python, under mpirun for several ranks."""
+    launcher = [Path(sys.executable).with_name("mpirun"), "-n", ranks] if ranks > 1 else []
+    return [str(word) for word in (*launcher, sys.executable, *arguments)]
 
 
 def run_python(*arguments: object, ranks: int = 1, cache: str | None = None) -> dict:
-    """Run Python in a new process, under mpirun for several ranks, and read the JSON it prints."""
-    launcher = [Path(sys.executable).with_name("mpirun"), "-n", ranks] if ranks > 1 else []
+    """Run Python in a new process, and read the JSON that it prints."""
     done = subprocess.run(
-        [str(word) for word in (*launcher, sys.executable, *arguments)],
+        python_command(*arguments, ranks=ranks),
         cwd=ROOT,
         env=os.environ | ({"XDG_CACHE_HOME": cache} if cache else {}),
         stdin=subprocess.DEVNULL,

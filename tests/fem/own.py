@@ -52,7 +52,11 @@ def sheet(model):
         "unknown": t,
         "residual": (ufl.dot(flux, ufl.grad(v)) - q * s * v) * model.dx(),
         "supports": [model.fix(t, hot, where=left)],
-        "responses": {"hottest": model.max(t), "flux": model.min(flux[0])},
+        "responses": {
+            "hottest": model.max(t),
+            "flux": model.min(flux[0]),
+            "size": model.max(ufl.sqrt(ufl.dot(flux, flux))),
+        },
     }
 
 

@@ -18,7 +18,7 @@ from app.fem.elements import nodal_element
 from app.fem.own.supports import Fixed, fix
 from app.fem.places import Region, cover, spill_warnings, support_warnings, thin_layer_warnings
 from app.fem.points import Expr
-from app.fem.responses import Output
+from app.fem.responses import Output, Root
 from app.fem.sites import mapping
 from app.fem.spec import ModelSpec, Response
 from app.fem.terms import Form, Term
@@ -203,7 +203,10 @@ class Context:
         if extract_arguments(ufl.as_ufl(expression)):
             raise InputError(f"model.{reduce} takes the unknown itself, and no test function.")
         response = Response(key="", name="", quantity=None, place=place, reduce=reduce)
-        return output_at(self._part, response, plan_sites(self._part, response), expression)
+        sites = plan_sites(self._part, response)
+        if isinstance(expression, ufl.classes.Sqrt):
+            return output_at(self._part, response, sites, *expression.ufl_operands, Root())
+        return output_at(self._part, response, sites, expression)
 
     def _degree(self, degree: int | None) -> int:
         return 2 * self._spec.mesh.order if degree is None else degree
