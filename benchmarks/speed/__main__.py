@@ -5,8 +5,8 @@ import os
 import time
 from pathlib import Path
 
-for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
-    os.environ.setdefault(variable, "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from benchmarks.speed import calls, estimates, peers, scaling
 from benchmarks.tables import ROOT, markdown, put_into
