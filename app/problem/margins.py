@@ -1,6 +1,6 @@
 """A problem's margins: each term of a `min` in g, at each node of a response's `max` or `min`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -84,13 +84,19 @@ class ProblemMargins:
             if not free:
                 result[rows, 0] = self._replies(chain.solve(samples), points[rows])
                 continue
-            for index, row in enumerate(range(len(points))[rows]):
-                solve = self.solver(points[row], {k: v[index, ...] for k, v in samples.items()})
+            for row, sample in zip(range(len(points))[rows], self._each(samples), strict=True):
+                solve = self.solver(points[row], sample)
                 for some in row_chunks(changes.shape[1], self.width, CHUNK_ENTRIES):
                     varied = np.tile(points[row], (len(changes[row, some]), 1))
                     varied[:, free] = changes[row, some]
                     result[row, some] = self._replies(solve(varied), varied)
         return result
+
+    def _each(self, samples: Mapping[str, Array]) -> Iterator[Mapping[str, Array]]:
+        """A batch's samples one by one. The model may solve them side by side beforehand."""
+        if self.chain.model and self.chain.model.free:
+            return self.chain.model.prepared(samples)
+        return (dict(zip(samples, row, strict=True)) for row in zip(*samples.values(), strict=True))
 
     def _replies(self, values: Array, points: Array) -> Array:
         arguments = self.arguments(values, points)
