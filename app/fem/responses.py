@@ -78,9 +78,13 @@ class Output(ABC):
         """Shape (p,); NaN if they cannot be found."""
         return self.raw()
 
-    def combine(self, shares: Array, raws: Array) -> Array:
-        """The values (K, p) of the sums of `raws` (j, ...) with `shares` (K, j)."""
-        return shares @ raws
+    def condense(self, raws: Array) -> Array:
+        """All that `combine` needs of j `raws`, shape (j, ...)."""
+        return raws
+
+    def combine(self, shares: Array, condensed: Array) -> Array:
+        """The values (K, p) of the sums of some raws with `shares` (K, j)."""
+        return shares @ condensed
 
     def monomials(self, of: Callable[[Expr], Monomials]) -> Monomials:
         """How `raw` depends on the free variables, given how any expression does."""
@@ -148,7 +152,7 @@ class PointOutput(Output):
         self.points, self.weights, self.reduce = points, weights, reduce
         self._values = PointValues(domain, expression, sites)
         self.coefficients = self._values.coefficients
-        self._measure = measure
+        self._measure, self._quadratic = measure, getattr(measure, "quadratic", None)
         self._bins = _binning(sites, self.size)
 
     def raw(self) -> Array:
@@ -167,27 +171,33 @@ class PointOutput(Output):
         weights = self._measure.gradients(self._raw) if self._measure else None
         return self._bins @ self._values.derivative(coefficient, weights)
 
-    def combine(self, shares: Array, raws: Array) -> Array:
+    def condense(self, raws: Array) -> Array:
         """See `Output`."""
         measure = self._measure
         if measure is None:
-            return shares @ (self._bins @ raws[:, :, 0].T).T
-        if len(raws) == 1 and not isinstance(measure, Root):
-            rays = [self._bins @ measure.values(sign * raws[0]) for sign in (1, -1)]
-            return np.maximum(shares * [1, -1], 0) @ np.array(rays)
-        quadratic = getattr(measure, "quadratic", None)
-        if quadratic is not None:
-            products = np.einsum("ipm,jpm->pij", raws @ quadratic, raws)
-            products = products.reshape(len(products), len(raws) ** 2)
+            return (self._bins @ raws[:, :, 0].T).T
+        if self._scales(len(raws)):
+            return np.array([self._bins @ measure.values(sign * raws[0]) for sign in (1, -1)])
+        if self._quadratic is None:
+            return raws.transpose(1, 0, 2)
+        products = np.einsum("ipm,jpm->pij", raws @ self._quadratic, raws)
+        return products.reshape(len(products), len(raws) ** 2)
+
+    def combine(self, shares: Array, condensed: Array) -> Array:
+        """See `Output`."""
+        if self._measure is None:
+            return shares @ condensed
+        if self._scales(shares.shape[1]):
+            return np.maximum(shares * [1, -1], 0) @ condensed
         found = np.empty((len(shares), self.size))
-        step = 1 + _CHUNK // (1 + raws.shape[1])
+        step = 1 + _CHUNK // (1 + len(condensed))
         for start in range(0, len(shares), step):
-            some = shares[start : start + step].T
-            if quadratic is None:
-                tensors = (some.T @ raws.transpose(1, 0, 2)).reshape(-1, raws.shape[2])
-                measured = measure.values(tensors).reshape(-1, some.shape[1])
+            some = shares[start : start + step]
+            if self._quadratic is None:
+                tensors = (some @ condensed).reshape(-1, condensed.shape[2])
+                measured = self._measure.values(tensors).reshape(-1, len(some))
             else:
-                squares = products @ (some[:, None] * some).reshape(len(some) ** 2, -1)
+                squares = condensed @ (some[:, None] * some[:, :, None]).reshape(len(some), -1).T
                 measured = np.sqrt(np.abs(squares, out=squares), out=squares)
             found[start : start + step] = (self._bins @ measured).T
         return found
@@ -195,6 +205,10 @@ class PointOutput(Output):
     def monomials(self, of: Callable[[Expr], Monomials]) -> Monomials:
         """See `Output`."""
         return of(self._values.expression)
+
+    def _scales(self, count: int) -> bool:
+        """Whether a sum of so many raws is measured by scaling two measures of one."""
+        return count == 1 and not isinstance(self._measure, Root)
 
 
 def node_sites(domain: Domain) -> Sites:

@@ -141,8 +141,8 @@ class LoadCases:
         if not shapes:
             return np.full((count, self._solver.width), np.nan)
         parts = [
-            output.combine(self.structure.evaluate(monomials, variables, count), raws)
-            for (output, _), monomials, raws in zip(
+            output.combine(self.structure.evaluate(monomials, variables, count), shape)
+            for (output, _), monomials, shape in zip(
                 self._solver.outputs, self.structure.responses, shapes, strict=True
             )
         ]
@@ -156,13 +156,13 @@ class LoadCases:
         self._solve([sample for sample in samples if self._recent.find(sample) is None])
 
     def _solve(self, samples: Sequence[Sample]) -> list[list[Array]]:
-        """For each sample and response, the factors of its monomials; none if a solve fails."""
+        """For each sample and response, its monomials' condensed factors; none if a solve fails."""
         found = []
         solving = self._solver.solve_each([self._case(sample, 0) for sample in samples])
         for sample, solved in zip(samples, solving, strict=True):
             raws = self._raws(sample) if solved else []
-            by_output = zip(self._fits, zip(*raws, strict=True), strict=False)
-            found.append([np.tensordot(fit, np.array(raw), 1) for fit, raw in by_output])
+            parts = zip(self._solver.outputs, self._fits, zip(*raws, strict=True), strict=False)
+            found.append([out.condense(np.tensordot(fit, raw, 1)) for (out, _), fit, raw in parts])
             self._recent.add(sample, found[-1])
         return found
 
