@@ -129,7 +129,7 @@ def of_ufl(expression: Any, known: Mapping[Any, Monomials]) -> Monomials:
 
 def of_formula(formula: Expression, values: Mapping[str, Any]) -> Monomials:
     """Those of a formula, from those of its names; a vector has a list."""
-    rules = {"where": _either, "abs": abs, "sqrt": lambda part: part**0.5}
+    rules: dict[str, Any] = {"where": _either, "abs": abs, "sqrt": lambda part: part**0.5}
     return _lifted(formula.symbolic(values, defaultdict(lambda: _opaque, rules)))
 
 

@@ -172,7 +172,8 @@ class PointValues:
         Returns:
             The indices of the entries that each point reads, (p, k), and their shares, (..., p, k).
         """
-        dofs, shares = {}, {}
+        dofs: dict[tuple[int, ...], np.ndarray] = {}
+        shares: dict[tuple[int, ...], Array] = {}
         for operand, factor in zip(operands, factors, strict=True):
             dofs[operand.component], table = self._basis(operand)
             shares[operand.component] = shares.get(operand.component, 0) + factor[..., None] * table

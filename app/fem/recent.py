@@ -48,13 +48,13 @@ class Recent:
         inputs = self._flatten(sample)
         gaps = np.abs(self._keys[: len(self._stored)] - _key(inputs))
         differs = (gaps > _KEY_ROUNDING * np.abs(_key(inputs))).any(axis=1)
-        for slot in np.flatnonzero(~differs):
+        for slot in np.flatnonzero(~differs).tolist():
             sizes = {name: np.abs(sample[name]) for name in self._names}
             slack = _ROUNDING * self._flatten(
                 {name: size + 0.1 * size.max(initial=0) for name, size in sizes.items()}
             )
             differs[slot] = not (np.abs(self._stored[slot][0] - inputs) <= slack).all()
-        for slot in np.flatnonzero(total(self._comm, differs.astype(float)) == 0):
+        for slot in np.flatnonzero(total(self._comm, differs.astype(float)) == 0).tolist():
             self._last_use[slot] = self._last_use.max() + 1
             return self._stored[slot][1]
         return None

@@ -314,8 +314,8 @@ class LinearSolver:
         ranks = self._comm.size
         iterations = {**_CG, "ksp_rtol": self.tolerance, "ksp_max_it": MOST_ITERATIONS}
         if way in ("cholesky", "ldlt", "lu", "block"):
-            kind = "cholesky" if way == "block" else way
-            return {"ksp_type": "preonly", **factor_options(kind, ranks)}
+            factor = factor_options("cholesky" if way == "block" else way, ranks)
+            return {"ksp_type": "preonly", **factor}
         if way == "chosen":
             kind = str(self._chosen.get("pc_type", "cholesky" if self._iterates else "lu"))
             krylov = "cg" if self._iterates else "gmres"

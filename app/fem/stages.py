@@ -245,7 +245,7 @@ class _Newton:
         snes.getKSP().getPC().setPythonContext(self._step)
         if chosen.keys().isdisjoint(_STOPPING):
             snes.setConvergenceTest(lambda snes, count, norms: this._test(snes, count, norms[2]))
-        defaults = {
+        defaults: Options = {
             "snes_linesearch_type": search,
             "snes_rtol": 0.0,
             "snes_stol": 1e-8 if chosen else 0.0,
@@ -266,12 +266,18 @@ class _Newton:
         gaps[equation.fixed] = equation.unknown.x.array[equation.fixed] - equation.prescribed()
         rows = equation.assemble()
         if not everywhere(self._comm, not gaps.any()):
-            slopes = [term.derivative(equation.unknown) for term in equation.residual]
-            lifted = sum(slope @ gaps[:, None] for slope in slopes if slope is not None)
-            rows -= equation.to_owners(lifted)[:, 0]
+            rows -= self._product(gaps)
         fixed = equation.fixed[equation.fixed < self._owned]
         residual.array[:] = self._jacobian.scale * rows
         residual.array[fixed] = gaps[fixed]
+
+    def _product(self, values: Array, *, absolute: bool = False) -> Array:
+        """dF/du, supports included, or its entries' sizes, times values at this rank's entries."""
+        parts = np.zeros(len(values))
+        for term in self._equation.residual:
+            if (slope := term.derivative(self._equation.unknown)) is not None:
+                parts += (abs(slope.copy()) if absolute else slope) @ values
+        return self._equation.to_owners(parts[:, None])[:, 0]
 
     def _assemble_jacobian(self, values: PETSc.Vec) -> None:
         self._take(values)
@@ -307,9 +313,8 @@ class _Newton:
         for dofs in self._components:
             count, summed = total(self._comm, np.array([len(dofs), values[dofs].sum()]))
             excess[dofs] -= _NOISE[0] * np.abs(values[dofs] - summed / count)
-        excess, equation = self._equation.to_ghosts(excess[:, None]), self._equation
-        slopes = [term.derivative(equation.unknown) for term in equation.residual]
-        rows = equation.to_owners(sum(abs(s.copy()) @ excess for s in slopes if s is not None))
+        equation = self._equation
+        rows = self._product(equation.to_ghosts(excess[:, None])[:, 0], absolute=True)
         rows[equation.fixed[equation.fixed < self._owned]] = 0
         worst = max(rows[self._components[k]].max(initial=0) for k in np.flatnonzero(components))
         return everywhere(self._comm, worst <= 0)

@@ -20,7 +20,7 @@ from ufl.algorithms import expand_derivatives, extract_arguments, extract_coeffi
 
 from app.fem.compiling import compile_form
 from app.fem.domain import Domain
-from app.fem.points import Coefficient, Expr, Function, PointValues, entries
+from app.fem.points import Coefficient, Expr, Function, PointCoefficient, PointValues, entries
 from app.fem.sites import Sites
 from app.mesh.spec import Array
 
@@ -132,6 +132,12 @@ class PointTerm(Term):
         super().__init__([integrand])
         self._domain, self._sites = domain, sites
         self._values = PointValues(domain, integrand, sites)
+        # The sites that share a block of a derivative, as rows. Those of one cell read the same
+        # entries of a function.
+        self._apart = [np.arange(len(sites.cells))[:, None]]
+        starts = np.flatnonzero(np.diff(sites.cells, prepend=-1))
+        counts = np.diff(starts, append=len(sites.cells))
+        self._by_cell = [starts[counts == n, None] + np.arange(n) for n in {1, *counts.tolist()}]
 
     def add_to(self, rows: Array) -> None:
         """See `Term`."""
@@ -144,10 +150,16 @@ class PointTerm(Term):
             return None
         operands, slopes = self._values.slopes(coefficient)
         rows, shares = self._by_rows(slopes.transpose(1, 0, 2))
-        columns, blocks = self._values.spread(operands, shares.transpose(0, 2, 1))
-        places = np.broadcast_arrays(rows.T[:, :, None], columns)
+        units = np.eye(len(operands))[:, :, None]
+        columns, tables = self._values.spread(operands, units)
+        blocks, places = [], []
+        for groups in self._apart if isinstance(coefficient, PointCoefficient) else self._by_cell:
+            left, right = (np.hstack(list(each[:, groups])) for each in (shares, tables))
+            blocks.append((left.transpose(0, 2, 1) @ right).ravel())
+            pair = np.broadcast_arrays(rows[groups[:, 0], :, None], columns[groups[:, 0], None, :])
+            places.append(np.reshape(pair, (2, -1)))
         shape = (self._height, len(entries(coefficient)))
-        return sparse.coo_array((blocks.ravel(), [each.ravel() for each in places]), shape)
+        return sparse.coo_array((np.concatenate(blocks), tuple(np.hstack(places))), shape)
 
     def weighted(self, function: Function) -> "PointTerm":
         """See `Term`."""

@@ -205,7 +205,7 @@ class Context:
         response = Response(key="", name="", quantity=None, place=place, reduce=reduce)
         sites = plan_sites(self._part, response)
         if isinstance(expression, ufl.classes.Sqrt):
-            return output_at(self._part, response, sites, *expression.ufl_operands, Root())
+            return output_at(self._part, response, sites, expression.ufl_operands[0], Root())
         return output_at(self._part, response, sites, expression)
 
     def _degree(self, degree: int | None) -> int:
