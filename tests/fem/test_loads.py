@@ -155,6 +155,8 @@ def test_a_stress_under_a_point_force_has_a_warning():
     ("tables", "message"),
     [
         ({"loads": [{"where": "x > 0.85", "traction": [1, 0]}]}, "also covers a strip"),
+        ({"loads": [{"where": "y == 1", "pressure": "where(x < 0.3, 1, 0)"}]}, "too sharply"),
+        ({"materials": [{"young": "where(y < 0.27, 1, 50)", "poisson": 0}]}, "too sharply"),
         ({"supports": [*rollers(2), {"where": "y == 1 and x < 0.4", "y": 0}]}, "between nodes"),
         (
             {"materials": [STEEL[0] | {"where": where} for where in ("x <= 0.5", "x > 0.35")]},
@@ -170,3 +172,32 @@ def test_places_that_may_not_be_what_was_meant(tables, message):
 def test_materials_that_overlap_only_by_a_tolerance_are_as_they_were():
     materials = [STEEL[0] | {"where": where} for where in ("x < 0.501", "x > 0.499")]
     assert warnings(materials=materials) == []
+
+
+def test_formulas_that_the_cells_resolve_have_no_warning():
+    loads = [{"where": "y == 1", "traction": ["sin(2 * pi * x)", "where(x < 0.5, 1, 0)"]}]
+    assert warnings(loads=loads, materials=[{"young": "1 + 9 * y", "poisson": 0}]) == []
+
+
+@pytest.mark.parametrize(
+    ("tables", "note"),
+    [
+        ({"materials": [STEEL[0] | {"density": 1}]}, "density has no effect"),
+        ({"loads": [{"where": "y == 1", "force": [0, 1]}]}, "a thickness of 1"),
+        (
+            {"thickness": 2, "responses": {"r": {"quantity": "stress-xx", "reduce": "integral"}}},
+            "without model.thickness",
+        ),
+        (
+            {
+                "materials": [STEEL[0], STEEL[0] | {"where": "x < 0.5"}],
+                "responses": {"r": {"quantity": "stress-yy", "at": (0.5, 0.3)}},
+            },
+            "mean of both sides",
+        ),
+    ],
+)
+def test_what_an_author_may_not_expect_has_a_note(tables, note):
+    spec = describe("plane-strain", **{"materials": STEEL, "supports": rollers(2)} | tables)
+    (found,) = Model(spec, box("triangle")).notes
+    assert note in found

@@ -41,6 +41,24 @@ def test_a_soft_layer_within_cells_is_exact_in_series_and_side_by_side(physics, 
         assert list(found.values()) == pytest.approx([force, *stresses], rel=1e-6)
 
 
+def test_a_peak_on_the_border_of_two_materials_is_not_averaged_away():
+    """The stiff half's stress is 30 y, and so greatest where it ends."""
+    stiff, soft = elastic(30, 1)
+    found = solve(
+        box("quadrilateral"),
+        "plane-stress",
+        materials=[soft, stiff | {"where": "y < 0.5"}],
+        supports=[
+            *rollers(1),
+            {"where": "x == 0 and y == 0", "y": 0},
+            {"where": "x == 1", "x": "y"},
+        ],
+        responses={"peak": {"quantity": "stress-xx", "reduce": "max"}}
+        | {"thin": {"quantity": "stress-xx", "where": "0.2 < y < 0.3", "reduce": "max"}},
+    )
+    assert found == pytest.approx({"peak": 15, "thin": 9}, rel=1e-4)
+
+
 def test_three_materials_in_one_cell_conduct_in_series_with_a_warning():
     spec = describe(
         "heat",

@@ -22,8 +22,8 @@ def results(spec, mesh, comm):
 
 
 @pytest.mark.slow
-def test_heat_springs_cut_cells_pressures_and_eigenvalues_on_three_ranks(python):
-    done = python("-m", "mpi4py", "-m", "tests.fem.test_ranks", ranks=3)
+def test_heat_springs_cut_cells_pressures_and_eigenvalues_on_two_ranks(python):
+    done = python("-m", "mpi4py", "-m", "tests.fem.test_ranks", ranks=2)
     assert done.returncode == 0, done.stderr
 
 

@@ -15,7 +15,7 @@ from app.fem.responses import Measure, Output, PointOutput
 from app.fem.sites import Sites, join, point_sites
 from app.fem.spec import Response
 from app.mesh import boundary_distance, locate, nearest_gauss_point, select_any
-from app.mesh.data import format_point
+from app.mesh.data import Indices, format_point
 from app.mesh.spec import Place
 
 _SUMS = ("mean", "integral")
@@ -25,6 +25,8 @@ def local_output(body: Body, response: Response) -> Output:
     """A quantity at a point, or at the points from which it is reduced over a place."""
     part, earlier = body.part, len(body.part.bindings)
     sites = plan_sites(part, response)
+    if response.reduce in ("max", "min"):
+        sites = _by_material(sites, body.materials.main)
     quantity = body.physics.quantities.get(response.quantity or "", Quantity(lambda _: 0.0))
     output = output_at(part, response, sites, quantity.of(state_at(body, sites)), quantity.measure)
     read = [
@@ -33,6 +35,11 @@ def local_output(body: Body, response: Response) -> Output:
     part.bindings[earlier:] = read
     if read and response.reduce not in _SUMS:
         _warn_of_forces(body, response, sites)
+    if read and response.at is not None and np.ptp(body.materials.main[sites.cells]):
+        part.notes.append(
+            f"{response.key} is read on the border of two materials, as the mean of both sides. "
+            "Move the point into one of them for its own value."
+        )
     return output
 
 
@@ -81,6 +88,14 @@ def plan_sites(part: Part, response: Response) -> Sites:
     elif len(part.on_axis(sites.points)) == len(weights):
         weights *= 0
     return replace(sites, weights=weights, bins=0 * sites.bins)
+
+
+def _by_material(sites: Sites, of_cells: Indices) -> Sites:
+    """Give a node a bin for each material around it, since their mean would hide a peak."""
+    _, bins = np.unique(
+        sites.bins * (of_cells.max() + 1) + of_cells[sites.cells], return_inverse=True
+    )
+    return replace(sites, weights=1 / np.bincount(bins)[bins], bins=bins)
 
 
 def _point(part: Part, response: Response, at: tuple[float, ...]) -> Sites:

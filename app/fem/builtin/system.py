@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from app.fem.bindings import Sample, assign_at_nodes
+from app.fem.builtin.advice import advise
 from app.fem.builtin.body import Body
 from app.fem.builtin.eigenvalues import Eigenvalues, Spectrum
 from app.fem.builtin.loads import load_terms
@@ -47,7 +48,7 @@ def build_system(spec: ModelSpec, domain: Domain) -> System:
     for each in physics:
         built.append(_stage(Body(part, each, materials, built[0].body.u[0] if built else None)))
     responses = {response.name: _output(built, response) for response in spec.responses}
-    _note_idle_properties(part, materials)
+    advise(part, physics, materials)
     return System(
         equations=[stage.equation for stage in built],
         responses=responses,
@@ -93,14 +94,6 @@ def _output(built: list[_Stage], response: Response) -> Output:
         if quantity is None or quantity in physics.quantities:
             return local_output(body, response)
     raise KeyError(quantity)
-
-
-def _note_idle_properties(part: Part, materials: Materials) -> None:
-    bound = {binding.key for binding in part.bindings}
-    for table in part.spec.materials:
-        for name, law in materials.properties.items():
-            if law.need and name in table.properties and f"{table.key}.{name}" not in bound:
-                part.notes.append(f"{table.key}.{name} has no effect without {law.need}.")
 
 
 def _state(built: list[_Stage], responses: dict[str, Output], sample: Sample) -> dict[str, Array]:
