@@ -22,7 +22,7 @@ from app.parallel import signals
 from app.parallel.launcher import Comm, unused_tasks
 from app.parallel.layout import check_group_size
 from app.parallel.ranks import checked, world
-from app.reliability.errors import SettingError
+from app.reliability.errors import Interrupted, SettingError
 from app.reliability.limit_state import Array, BatchFunction, LimitState
 from app.reliability.margins import with_margins
 from app.reliability.methods import ChosenMethod
@@ -349,11 +349,13 @@ class OpenRun:
             yield
         except SettingError as error:
             raise InputError(error.message, error.key) from None
-        except (InputError, RunError):
+        except (InputError, RunError, Interrupted):
             raise
         except Exception as error:
             if self.folder and journal_files(self.folder / JOURNAL):
                 error.add_note(f"The solves so far are in {self.folder}: mend this, and resume.")
+            elif not self.folder:
+                error.add_note("To keep the solves of a run that fails, give it an output folder.")
             # So the user is to edit the function, and that edit calls for no warning.
             if self.is_root and self.files and self._manifest and self._manifest.code:
                 with suppress(RunError):

@@ -11,6 +11,7 @@ import pytest
 from scipy.special import ndtr
 
 from app.support.bundled import bundled_problems
+from tests.conftest import ROOT
 
 PROBLEM = """
 title = "[bold]R[/bold] - S \\u001b[2J :smile:"
@@ -170,7 +171,7 @@ def test_progress_is_live_on_a_terminal(tmp_path, ranks):
     process = subprocess.Popen(
         [*launcher, sys.executable, "-m", "app", "run", "rs.toml", "--no-report"],
         cwd=tmp_path,
-        env={**os.environ, "TERM": "xterm"},
+        env={**os.environ, "TERM": "xterm", "PYTHONPATH": str(ROOT)},
         stdin=subprocess.DEVNULL,
         stdout=terminal,
         stderr=terminal,

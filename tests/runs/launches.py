@@ -49,3 +49,10 @@ def wait_until(condition, process):
 def stored(run):
     """The number of calls in the journal of a run's folder."""
     return sum(job.unused for job in load_journal(run / "journal").values())
+
+
+def tear(run):
+    """Leave the folder as a kill would, with each file of the journal torn in the middle."""
+    (run / "result.json").unlink()
+    for path in (run / "journal").iterdir():
+        os.truncate(path, path.stat().st_size // 2)

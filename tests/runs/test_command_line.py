@@ -15,7 +15,7 @@ from scipy.stats import norm
 
 from app.reliability.methods import METHODS
 from tests.conftest import ROOT
-from tests.runs.launches import MPIRUN, launched, stored, wait_until
+from tests.runs.launches import MPIRUN, launched, stored, tear, wait_until
 from tests.runs.models import PROBLEM, contents
 
 # -(k u')' = q on (0, 1), with u(0) = 0 and no flux at 1, so that u(1) = q / (2 k).
@@ -63,7 +63,7 @@ def build(model):
         "responses": {"end": model.at(u, [1])},
     }
 """
-STORED = ("--seed", 1, "--no-report", "--json", "--output", "run", "--resume")
+STORED = ("--seed", 1, "--no-report", "--no-mesh-check", "--json", "--output", "run", "--resume")
 
 
 @pytest.fixture
@@ -82,19 +82,14 @@ def total(result):
     return result["calls"]["limit_state"] + result["calls"]["gradient"]
 
 
-def tear(run):
-    """Leave the folder as a kill would, with each file of the journal torn in the middle."""
-    (run / "result.json").unlink()
-    for path in (run / "journal").iterdir():
-        os.truncate(path, path.stat().st_size // 2)
-
-
 @pytest.mark.parametrize(
     "method",
     [pytest.param(name, marks=() if name == "icered" else pytest.mark.slow) for name in METHODS],
 )
 def test_a_torn_run_is_resumed_and_tightened_on_other_rank_counts(icered, bar, method):
     run, command = bar.with_name("run"), ("run", bar, "--method", method, *STORED)
+    if method == "icered":  # Else it finds that the bar needs only one solve.
+        command += ("--set", "method.lines=false")
     whole = icered(*command, "--target-cv", 0.2, ranks=3).json
     tear(run)
     assert stored(run) < total(whole)

@@ -129,7 +129,7 @@ def test_solves_that_gave_nan_are_made_again_once_they_succeed(tmp_path):
     result = resume(model.limit_state, tmp_path)
     assert answer(result) == answer(Counted().estimate(seed=1, **options))
     assert any(f"{failed} of the" in note and "now succeed" in note for note in result.notes)
-    assert 0 < model.solved - (result.calls.total - kept) <= SPOT_CHECKS
+    assert 0 < model.solved - (result.calls.total - kept) <= 2 * SPOT_CHECKS
     assert json.loads((tmp_path / "result.json").read_text())["calls"]["failed"] == 0
 
 

@@ -102,9 +102,12 @@ def test_a_model_may_write_to_its_argument(tmp_path):
     assert again.solved == 1
 
 
-def test_blas_has_one_thread_inside_an_estimate(monkeypatch):
+@pytest.mark.parametrize("chosen", [{}, {"OPENBLAS_NUM_THREADS": "1"}])
+def test_blas_has_one_thread_inside_an_estimate(monkeypatch, chosen):
     for name in launcher._THREAD_VARIABLES:
         monkeypatch.delenv(name, raising=False)
+    for name, value in chosen.items():
+        monkeypatch.setenv(name, value)
     seen = set()
 
     def threads():

@@ -7,7 +7,7 @@ import time
 import pytest
 
 from tests.conftest import ROOT
-from tests.runs.launches import launched, stored, wait_until
+from tests.runs.launches import launched, stored, tear, wait_until
 
 PLATE = ROOT / "problems" / "plate.toml"
 BLOCK_GEOMETRY = """
@@ -109,10 +109,16 @@ def assert_same(result, reference):
         pytest.param(["--preset", "paper", "--samples", 100], [2, 3, 8], marks=pytest.mark.slow),
     ],
 )
-def test_the_number_of_ranks_does_not_change_the_answer(icered, options, counts):
-    serial = run_plate(icered, "--no-report", *options, ranks=None)
+def test_the_number_of_ranks_does_not_change_the_answer(icered, tmp_path, options, counts):
+    """Each count goes on from a torn journal of the one before."""
+    options = ["--no-report", "--output", "run", "--resume", *options]
+    serial = run_plate(icered, *options, ranks=None)
+    whole = stored(tmp_path / "run")
     for ranks in counts:
-        assert_same(run_plate(icered, "--no-report", *options, ranks=ranks), serial)
+        tear(tmp_path / "run")
+        assert stored(tmp_path / "run") < whole
+        assert_same(run_plate(icered, *options, ranks=ranks), serial)
+        assert stored(tmp_path / "run") == whole
 
 
 def test_groups_give_the_serial_values_and_gradients(python, tmp_path):
