@@ -36,6 +36,7 @@ _IDLE_SHARE = 0.2
 #: A replay that gives the stored pf to this share is the same run, but for rounding.
 _SAME_RUN = 1e-6
 _CHECK_FAILED = "The mesh and the fields' terms could not be checked"
+_REPORT_FAILED = "The report could not be written"
 _NOT_COMPARED = (
     "This is the result that an earlier version stored. It was not held against the model as it "
     "is now: if that has changed, start a new run in another folder."
@@ -318,7 +319,7 @@ def _with_report(run: OpenRun, result: Result) -> Result:
             return _stopped_before(result, "its report")
         return _noted(
             result,
-            f"The report could not be written ({_phrase(error)}). The estimate is complete and "
+            f"{_REPORT_FAILED} ({_phrase(error)}). The estimate is complete and "
             "stored. --resume writes the report, and repeats no solve.",
         )
     return result
@@ -348,7 +349,15 @@ def _finished(run: OpenRun) -> Result | None:
     same_draws = earlier.revision == run.method.revision
     check = run.options.runs_user_code and earlier.model_revision == MODEL_REVISION
     if check or (same_draws and lacks_pictures):
-        again, holds = run.recall(partial(run_method, plan=run.method), check=check)
+        try:
+            again, holds = run.recall(partial(run_method, plan=run.method), check=check)
+        except (InputError, RunError):
+            if check:
+                raise
+            again, holds = (
+                None,
+                True,
+            )  # The model can no longer be built, which costs only pictures.
         if not holds:
             return None
         if again and again.calls == result.calls and _same(again, result):
@@ -356,6 +365,10 @@ def _finished(run: OpenRun) -> Result | None:
             result = replace(result, evidence=evidence)
     run.announce(f"{folder} holds a finished run. This is its stored result.")
     if run.options.report and (not has_page or (lacks_pictures and result.evidence)):
+        notes = [note for note in result.notes if not note.startswith(_REPORT_FAILED)]
+        if notes != result.notes:
+            result = replace(result, notes=notes)
+            run.store(result.to_dict())
         result = _with_report(run, result)
     if run.options.runs_user_code and not check:
         result = _noted(result, _NOT_COMPARED)

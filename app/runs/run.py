@@ -38,18 +38,8 @@ from app.runs.folder import (
     RunFolder,
     open_run_folder,
 )
-from app.runs.journal import (
-    MODEL_REVISION,
-    Writer,
-    journal_files,
-    next_prefix,
-    recorded,
-)
-from app.runs.options import (
-    Options,
-    settle_mesh_check,
-    settle_method,
-)
+from app.runs.journal import MODEL_REVISION, Writer, journal_files, next_prefix, recorded
+from app.runs.options import Options, settle_mesh_check, settle_method
 from app.runs.progress import ProgressLine
 from app.runs.provenance import code_digest, describe_problem
 from app.runs.replay import Kind, Replay, Stale, load_journal
@@ -328,7 +318,7 @@ class OpenRun:
         if built is None:
             assert isinstance(self.options.target, LimitState)
             return with_margins(checked(self.options.target))
-        return built.limit_state_with_responses
+        return self.build(lambda comm: built.limit_state_with_responses)  # It may solve.
 
     def _replay(
         self,

@@ -139,6 +139,9 @@ def test_a_report_that_fails_leaves_the_result(tmp_path, monkeypatch):
     result = Counted().estimate(seed=1, output=tmp_path, report=True)
     assert result.status == "converged" and "ZeroDivisionError" in result.notes[-1]
     assert json.loads((tmp_path / "result.json").read_text()) == result.to_dict()
+    monkeypatch.undo()
+    again = Counted().estimate(output=tmp_path, resume=True, report=True)
+    assert again.notes == result.notes[:-1] and (tmp_path / "samples.csv").exists()
 
 
 def test_repeated_runs_have_consecutive_seeds_and_one_report(tmp_path):

@@ -142,3 +142,13 @@ def test_an_unfinished_run_of_a_function_since_edited_is_refused(tmp_path):
     model = Counted(value=lambda points: curved(points) + 0.1)
     with pytest.raises(app.InputError, match="has changed"):
         model.estimate(output=copy_of("unfinished/function", tmp_path), resume=True)
+
+
+def test_a_finished_run_whose_model_cannot_be_built_still_gets_its_page(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise app.InputError("is no longer accepted.")
+
+    monkeypatch.setattr(app.Problem, "build", refuse)
+    run = copy_of("finished/patch-ice", tmp_path)
+    assert resume("patch", run, report=True).status == "converged"
+    assert (run / "report.html").exists()
