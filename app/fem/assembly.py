@@ -40,7 +40,7 @@ class Jacobian:
         domain: The mesh.
         equation: Whose matrix it is.
         varying: The coefficients that change between solves. The unknown always does.
-        contract: Whether to use the fast assembly where it applies. `is_exact` checks it.
+        contract: Whether to use the fast assembly where it applies, for a linear equation.
         dissect: Whether to number the rows by nested dissection, for a factor with little fill.
 
     Attributes:
@@ -200,7 +200,6 @@ class _Contraction:
             and space.element.interpolation_ident
             and len(element.reference_value_shape) <= 1
             and size <= _MOST_CONTRACTED
-            and unknown not in term.slope_coefficients(unknown)
             and _slots(_bilinear(term, unknown)) in ({0}, {1}, {0, 1})
         )
 

@@ -88,10 +88,7 @@ class Bindings:
         """Fill the coefficients, and tell whether all values make physical sense."""
         valid = True
         for binding in self._filled:
-            arguments = self._arguments(binding, sample)
-            values = arguments.get(binding.expression.text)
-            if values is None:
-                values = binding.expression.numeric(arguments)
+            values = _evaluate(binding.expression, self._arguments(binding, sample))
             entries(binding.coefficient)[binding.rows] = values.ravel()
             limits = binding.limits
             valid &= bool(limits.lower < values.min() and values.max() < limits.upper)
@@ -102,14 +99,14 @@ class Bindings:
         valid = np.ones(count, dtype=bool)
         for binding in self._filled:
             names, limits = binding.expression.names, binding.limits
-            if limits != Limits() and not names.isdisjoint(changed):
+            if not names.isdisjoint(changed):
                 row = np.abs(entries(binding.coefficient)[binding.rows]).argmax()
                 arguments = {
                     name: changed[name] if name in changed else values[[row % len(values)] * count]
                     for name, values in self._arguments(binding, sample).items()
                 }
-                values = binding.expression.numeric(arguments)
-                valid &= (limits.lower < values) & (values < limits.upper)
+                values = _evaluate(binding.expression, arguments).reshape(count, -1)
+                valid &= ((limits.lower < values) & (values < limits.upper)).all(axis=1)
         return valid
 
     def slopes(self, sample: Sample) -> Iterator[Slope]:
@@ -183,10 +180,8 @@ def value_at_median(spec: ModelSpec, expression: Expression, points: Array, key:
     if not len(points):
         return np.empty(0)
     median = median_sample(spec, dict.fromkeys(spec.fields, points))
-    arguments = _arguments(spec, expression, median, points)
-    name = expression.text
-    values = arguments[name].ravel() if name in arguments else expression.numeric(arguments)
-    return np.broadcast_to(values, len(points))
+    values = _evaluate(expression, _arguments(spec, expression, median, points))
+    return np.broadcast_to(values.ravel(), len(points))
 
 
 def label_points(points: Array) -> tuple[Indices, Indices]:
@@ -198,6 +193,12 @@ def label_points(points: Array) -> tuple[Indices, Indices]:
     leaders[order] = order[new][np.cumsum(new) - 1]
     first, labels = np.unique(leaders, return_inverse=True)
     return labels, first
+
+
+def _evaluate(expression: Expression, arguments: Mapping[str, Array]) -> Array:
+    """A formula that is only a name is not run."""
+    values = arguments.get(expression.text)
+    return expression.numeric(arguments) if values is None else values
 
 
 def _arguments(

@@ -24,10 +24,13 @@ from app.fem.recent import Recent
 from app.fem.solving import Solver
 from app.fem.spec import ModelSpec
 from app.fem.stages import Stage
+from app.mesh.data import Indices
 from app.mesh.spec import Array
 
 #: The load cases are the most independent among so many draws for each monomial.
 _DRAWS = 20
+#: They reach so many standard deviations, and past zero, to meet each branch of a formula.
+_REACH = 10
 #: A monomial that differs by less than this from a sum of others needs no load case.
 _DEPENDENT = 1e-10
 
@@ -106,22 +109,21 @@ class LoadCases:
     def __init__(self, solver: Solver, structure: Structure):
         self.structure, self._solver = structure, solver
         spec, median = solver.spec, solver.median
-        every = Monomials.union(structure.responses)
-        count = _DRAWS * (1 + len(every.terms))
+        self._every = Monomials.union(structure.responses)
+        count = _DRAWS * (1 + len(self._every.terms))
         rng, draws = np.random.default_rng(0), {}
         for name in structure.free:
-            reach = max(abs(spec.medians[name]) / 2, 3 * spread_of(spec, name))
-            draws[name] = median[name] + reach * rng.uniform(-1, 1, (count, *median[name].shape))
+            reach = max(2 * abs(spec.medians[name]), _REACH * spread_of(spec, name))
+            shifts = rng.uniform(-1, 1, (count, *median[name].shape)) ** 3
+            shifts[0] = 0  # So that one at least makes sense.
+            draws[name] = median[name] + reach * shifts
         solver.assign(median)
-        table = structure.evaluate(every, draws, count)
-        valid = self._admits(median, draws, count) & np.isfinite(table).all(axis=1)
-        table = np.where(valid[:, None], table, 0)
-        # A draw close to a pole, such as that of 1 / E, would else outweigh all others.
-        table /= np.median(np.abs(table[valid]), axis=0) + np.finfo(float).tiny
-        table /= np.abs(table).max(axis=1, keepdims=True, initial=1)
-        triangle, order = linalg.qr(table.T, mode="r", pivoting=True)
-        self.count = max(1, int((np.abs(np.diag(triangle)) > _DEPENDENT).sum()))
-        self._cases = {name: values[order[: self.count]] for name, values in draws.items()}
+        table = structure.evaluate(self._every, draws, count)
+        valid = np.flatnonzero(self._admits(median, draws, count) & np.isfinite(table).all(axis=1))
+        chosen = valid[_independent_rows(table[valid])]
+        self.count = len(chosen)
+        self._cases = {name: values[chosen] for name, values in draws.items()}
+        self._table, self._fit = table[chosen], _inverse(table[chosen])
         tables = [structure.evaluate(each, self._cases, self.count) for each in structure.responses]
         self._fits = [_inverse(table) for table in tables]
         self._stiffer = [
@@ -149,6 +151,9 @@ class LoadCases:
         values = total(self._solver.comm, parts[0] if len(parts) == 1 else np.hstack(parts))
         valid = self._admits(sample, variables, count) & np.isfinite(values.sum(axis=1))
         values[~valid] = np.nan
+        for row in np.flatnonzero(valid & self._is_new(variables, count)):
+            variant = {name: variables[name][row, ...] for name in variables}
+            values[row] = self._solver.evaluate({**sample, **variant})
         return values
 
     def prepare(self, samples: Sequence[Sample]) -> None:
@@ -185,14 +190,35 @@ class LoadCases:
     def _case(self, sample: Sample, index: int) -> Sample:
         return {**sample, **{name: values[index, ...] for name, values in self._cases.items()}}
 
+    def _is_new(self, variables: Sample, count: int) -> np.ndarray:
+        """Which variants are no sum of the load cases, as where a load sets in far in a tail."""
+        if self.count == len(self._every.terms):
+            return np.zeros(count, dtype=bool)
+        rows = self.structure.evaluate(self._every, variables, count)
+        sizes = np.abs(rows) + np.abs(self._table).max(axis=0)
+        return (np.abs(rows - rows @ self._fit @ self._table) > 100 * _DEPENDENT * sizes).any(
+            axis=1
+        )
+
     def _admits(self, sample: Sample, variables: Sample, count: int) -> np.ndarray:
         refused = ~self._solver.bindings.admits(sample, variables, count)
         return total(self._solver.comm, refused.astype(float)) == 0
 
 
+def _independent_rows(table: Array) -> Indices:
+    """Rows that span all others and are far from parallel; at least one."""
+    # A draw close to a pole, such as that of 1 / E, must not outweigh all others.
+    sizes = np.maximum(np.median(np.abs(table), axis=0), 1e-3 * np.abs(table).max(axis=0))
+    table = table / np.where(sizes > 0, sizes, 1)
+    table /= np.abs(table).max(axis=1, keepdims=True, initial=1)
+    triangle, order = linalg.qr(table.T, mode="r", pivoting=True)
+    return order[: max(1, (np.abs(np.diag(triangle)) > _DEPENDENT).sum())]
+
+
 def _inverse(table: Array) -> Array:
     """From values at the load cases to the factors of the monomials that `table` has there."""
-    sizes = np.abs(table).max(axis=0) + np.finfo(float).tiny
+    sizes = np.abs(table).max(axis=0)
+    sizes[sizes == 0] = 1
     return np.linalg.pinv(table / sizes, _DEPENDENT) / sizes[:, None]
 
 

@@ -91,3 +91,15 @@ def pulled(model):
         "supports": [model.fix(u, (0, 0), where=left)],
         "responses": {"end": model.max(u[0])},
     }
+
+
+def thermostat(model):
+    """A second heater comes on wherever the bar is warm. Its Jacobian does not show that."""
+    t, v = model.unknown()
+    source = model.inputs["q"] * ufl.conditional(ufl.gt(t, 0), 2, 1)
+    return {
+        "unknown": t,
+        "residual": (t.dx(0) * v.dx(0) - source * v) * model.dx(),
+        "supports": [model.fix(t, 0, where=left)],
+        "responses": {"end": model.max(t)},
+    }

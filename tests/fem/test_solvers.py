@@ -136,6 +136,11 @@ def test_newton_stops_when_a_component_is_nothing_but_rounding():
     assert responses(model, {"pull": [2, 10, 0]})[:, 0] == pytest.approx([1, 2, 0], abs=1e-9)
 
 
+def test_a_load_that_switches_with_the_unknown_is_not_taken_for_linear():
+    _, model = own.build("thermostat", cells=4, variables={"q": 3.0})
+    assert model.median_values.max() == pytest.approx(3)
+
+
 def test_newton_takes_the_users_options():
     options = {"snes_linesearch_type": "bt", "snes_max_it": 40, "pc_type": "lu"}
     _, model = own.build("pulled", "triangle", 3, variables={"pull": 2.0}, petsc=options)

@@ -51,13 +51,14 @@ def check(spec, model):
         ({"traction": ["q", 0], "thickness": "t", "young": "E * F"}, "q E t", 3),
         ({"traction": ["q / t", 0], "young": "E + F", "poisson": "nu"}, "q t", 1),
         ({"traction": [0, "q"], "supports": [CLAMP | {"x": "p * y"}], "young": "E"}, "q p E", 4),
+        ({"traction": ["abs(q) * y", "q"]}, "q", 2),
         ({"traction": [1, 0], "young": "F**E"}, "", 1),
     ],
 )
 def test_the_free_variables_of_a_plate(tables, free, cases):
     spec, model = plate(**tables)
     assert (model.free, model.right_hand_sides) == (tuple(free.split()), cases - 1)
-    assert ("unused" not in model.used and "nu" in model.used) or "poisson" not in tables
+    assert "unused" not in model.used and ("nu" in model.used) == ("poisson" in tables)
     if free:
         check(spec, model)
 
@@ -77,6 +78,13 @@ def test_a_variant_that_makes_no_sense_is_nan():
     spec, model = plate(["q", 0], young="E * F")
     values = model.variants(first(draw(spec, model)), {"E": np.array([1.0, -1.0, 0.0])})
     assert np.isnan(values).all(axis=1).tolist() == [False, True, True]
+
+
+def test_a_load_that_sets_in_far_out_in_a_tail_is_not_lost():
+    spec, model = plate(["q", "max(q - 100, 0)"])
+    sample, loads = first(draw(spec, model)), np.array([1.0, 150.0])
+    true = model.values({"q": loads, "F": [sample["F"]] * 2})
+    assert model.variants(sample, {"q": loads}) == pytest.approx(true, rel=1e-6, abs=1e-6)
 
 
 def test_further_variants_of_a_sample_take_no_solve(monkeypatch):
