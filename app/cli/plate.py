@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 from app.cli.tables import table
 from app.cli.terminal import Terminal
 from app.parallel.ranks import world
-from app.reliability.settings import Controls
+from app.reliability.errors import SettingError
+from app.reliability.settings import Controls, checked
 from app.runs.folder import MANIFEST
 from app.runs.result import Result
 
@@ -43,8 +44,12 @@ def with_papers_method(options: "Options") -> "Options":
                 "paper's algorithm, add --preset paper."
             )
         return options
-    cap, cv = asked.get("max_calls", Controls.max_calls), asked.get("target_cv", Controls.target_cv)
-    if cv > 0 and cap < (needed := _CALLS_FOR_LEVELS + _CALLS_FOR_CV / cv / cv):
+    try:
+        controls = checked(Controls, asked)
+    except SettingError:  # The run reports it.
+        return options
+    cap, cv = controls.max_calls, controls.target_cv
+    if cap < (needed := _CALLS_FOR_LEVELS + _CALLS_FOR_CV / cv / cv):
         options.announce(
             f"Note: this is the default method, since the paper's algorithm may need {needed:,.0f} "
             f"calls, and --max-calls is {cap:,}."

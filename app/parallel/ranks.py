@@ -91,7 +91,7 @@ class Ranks:
             return np.array([pickle.dumps(function(listed[index[0]]))], dtype=object)
 
         with self.groups().serving({"job": job}, singly=True) as pool:
-            results = pool.evaluate("job", np.arange(len(listed))) if pool else []
+            results = list(pool.evaluate("job", np.arange(len(listed)))) if pool else []
         return [pickle.loads(result) for result in self.on_root(lambda: results)]
 
     def groups(self, ranks_per_solve: int = 1) -> "Groups":
@@ -175,7 +175,10 @@ class Groups:
         """
         jobs = limit_state.jobs()
         with self.serving(jobs, on_chunk=on_chunk) as pool:
-            yield pool and limit_state.with_jobs({job: partial(pool.evaluate, job) for job in jobs})
+            if pool is None:
+                yield None
+            else:
+                yield limit_state.with_jobs({job: partial(pool.evaluate, job) for job in jobs})
 
     @contextmanager
     def serving(self, jobs: Jobs, **manner: Any) -> Iterator[Pool | None]:

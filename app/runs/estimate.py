@@ -179,7 +179,7 @@ def carry_out(run: OpenRun, watch: Stopwatch, *, first: bool = True) -> Result:
         run.begin()
         watch.lap("setup")
         sample = partial(run_method, plan=run.method, observer=run.options.observer)
-        result = timed(_with_context(run, run.drive(run.built, sample)), "estimate")
+        result = timed(_with_context(run, run.drive(run.built_if_any, sample)), "estimate")
         result = timed(_with_findings(run, result), "findings")
         if run.options.has_mesh and first:
             result = timed(_check_mesh(run, result), "mesh_check")
@@ -223,7 +223,7 @@ def _tell(on_result: Callable[[Result], None], result: Result) -> None:
 
 def _with_context(run: OpenRun, found: bare.Result) -> Result:
     """The method's result, with what only the run knows."""
-    built, options = run.built, run.options
+    built, options = run.built_if_any, run.options
     idle_notes, libraries, edits = run.on_root(
         lambda: (
             _idle_notes(run),
@@ -257,7 +257,7 @@ def _idle_notes(run: OpenRun) -> list[str]:
 
 
 def _with_findings(run: OpenRun, result: Result) -> Result:
-    built = run.built
+    built = run.built_if_any
     try:
         found = run.on_first_group(lambda: add_findings(result, built))
     except Exception as error:  # Hours of solves must not be lost to an extra.
@@ -294,7 +294,7 @@ def _with_report(run: OpenRun, result: Result) -> Result:
 
     A result without its evidence gets the page alone, with the pictures that the folder holds.
     """
-    built, folder = run.built if result.evidence else None, run.folder
+    built, folder = run.built_if_any if result.evidence else None, run.folder
     assert folder
 
     def write() -> None:

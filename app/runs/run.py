@@ -21,6 +21,7 @@ import numpy as np
 from app.parallel import signals
 from app.parallel.launcher import Comm, unused_tasks
 from app.parallel.layout import check_group_size
+from app.parallel.pool import ChunkObserver
 from app.parallel.ranks import checked, world
 from app.reliability.errors import Interrupted, SettingError
 from app.reliability.limit_state import Array, BatchFunction, LimitState
@@ -111,14 +112,20 @@ class OpenRun:
         return self.files.stored if self.files else None
 
     @cached_property
-    def built(self) -> "BuiltProblem | None":
+    def built_if_any(self) -> "BuiltProblem | None":
         """The problem's model, built on first use; None for a bare limit state."""
         if self._whole or not self.options.problem:
-            return self._whole.built if self._whole else None
+            return self._whole.built_if_any if self._whole else None
         built = self._held.enter_context(closing(self.build(self.options.problem.build)))
         for doubt in built.warnings:
             self.announce(f"Warning: {doubt.message}")
         return built
+
+    @property
+    def built(self) -> "BuiltProblem":
+        """That of a run which is known to have a problem."""
+        assert self.built_if_any
+        return self.built_if_any
 
     def build[T](self, function: Callable[[Comm], T]) -> T:
         """Build a further model on every solve group, from that group's communicator."""
@@ -148,7 +155,7 @@ class OpenRun:
         """Record the run in its folder. That waits for the model, which may yet be refused."""
         if self.files and not self.has_begun:
             self.has_begun = True
-            dimension = int((self.built or self.options.target).dimension)
+            dimension = int((self.built_if_any or self.options.target).dimension)
             self.on_root(lambda: self._record(dimension))
 
     def drive[T](
@@ -176,7 +183,9 @@ class OpenRun:
         model = replace(model, extras={**model.extras, **(extras or {})})
         folder = self.folder and (self.folder / STEPS / step if step else self.folder)
         observer = self.options.observer
-        tell = partial(observer.within_batch, step) if isinstance(observer, ProgressLine) else None
+        tell: ChunkObserver | None = None
+        if isinstance(observer, ProgressLine):
+            tell = partial(observer.within_batch, step)
         with self._blaming_the_model(), ExitStack() as stack:
             solved = model
             if folder:
@@ -214,6 +223,9 @@ class OpenRun:
                 break
             except Stale as stale:
                 left_out.append(resume.set_aside(self.options, stale))
+                self.announce(
+                    f"Starting again without the stored solves that no longer hold: {stale}."
+                )
         if not is_step:
             self.notes += failed.notes()
         if not signals.received():
@@ -229,7 +241,7 @@ class OpenRun:
             The function's value, or None if it asked for more; and whether what was served still
             holds, as far as a spot `check` shows.
         """
-        options, model = self.options, self._limit_state(self.built)
+        options, model = self.options, self._limit_state(self.built_if_any)
         value, holds = None, True
         with self._blaming_the_model(), self.groups.spread(recorded(model, None)) as spread:
             if spread:

@@ -27,6 +27,7 @@ def chosen(overrides=(), **options):
         {"seed": 3, "target_cv": 0.02, "mesh_check": False},
         {"max_calls": 10_000},
         {"overrides": ["method.seed=1", "constants.strength=300"]},
+        {"overrides": ['method.target_cv="10%"']},
         {"output": "not there yet", "resume": True},
     ],
 )
@@ -39,6 +40,7 @@ def test_with_no_word_on_the_method_it_is_the_papers(options):
     [
         ({"method": "icered"}, ""),
         ({"preset": "paper"}, ""),
+        ({"target_cv": 0}, ""),
         ({"overrides": ['method.name="form"']}, ""),
         ({"output": SAMPLES / "unfinished" / "plate", "resume": True}, ""),
         ({"samples": 100}, "add --preset paper"),
