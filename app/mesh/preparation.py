@@ -180,7 +180,7 @@ def _element_groups(
 
 
 def _as_parts(mesh: MeshData, block: Block, numbers: Indices) -> Indices:
-    """A file's elements as vertex rows of the mesh's own type; one that it lacks, if they misfit."""
+    """A file's elements as vertex rows of the mesh's own type; if they misfit, one of them."""
     rows, own_type = numbers[block.vertices], reference.part_type(mesh.cell_type, block.dimension)
     if (rows < 0).any() or (block.cell_type != own_type and own_type not in reference.SIMPLICES):
         return np.resize(rows[rows.min(axis=1).argmin()], (1, SHAPES[own_type][1]))

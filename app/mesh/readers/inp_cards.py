@@ -108,7 +108,8 @@ def read_cards(path: Path) -> list[Card]:
 
 def inp_sources(path: Path) -> Sources:
     """The file, then those that it includes."""
-    if not re.search(r"(?i)\bi\s*(?:n\s*(?:p\s*(?:u\s*t?\s*)?)?)?=", decode(read_bytes(path))):
+    before_signs = decode(read_bytes(path)).split("=")[:-1]
+    if not any(re.search(r"(?i)\bi[nput\s]*$", text[-80:]) for text in before_signs):
         return Sources([path])
     return Sources(list(dict.fromkeys([path, *(file for file, _ in _lines(path, ()))])))
 
