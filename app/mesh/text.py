@@ -75,7 +75,7 @@ def damage_reported(remedy: str, *faults: type[Exception]) -> Iterator[None]:
     faults += (ValueError, LookupError, OverflowError)
     try:
         yield
-    except InputError:
+    except (InputError, ImportError, MemoryError):
         raise
     except faults as error:
         reason = str(error)[:100] or type(error).__name__

@@ -72,6 +72,13 @@ def test_a_file_whose_name_is_computed_is_found_and_never_stale(tmp_path):
         assert measure(load(main)) == pytest.approx(width)
 
 
+def test_a_parameter_is_never_lost_in_a_file_whose_name_is_computed(tmp_path):
+    write(tmp_path / "sizes.geo", "width = 3;\n")
+    main = write(tmp_path / "a.geo", 'Include StrCat("siz", "es.geo");' + BOX)
+    with pytest.raises(InputError, match="gives the parameter width a value of its own"):
+        load(main, parameters={"width": 2})
+
+
 def test_a_script_that_meshes_saves_and_exits(tmp_path, capfd):
     script = SHAPES["quadrilateral"] + 'Printf("hi"); Mesh 2; RefineMesh; Save "out.msh"; Exit;'
     mesh = load(fresh(tmp_path / "a.geo", script))

@@ -136,7 +136,7 @@ def test_a_damaged_file_gives_an_input_error_or_a_valid_mesh(tmp_path, name):
 
 
 def cad_file(path):
-    """Two unit cubes that touch, of which the second has a hole of radius 0.25."""
+    """Two unit cubes that touch, the second with a hole of radius 0.25, and a stray face."""
     gmsh.initialize([], readConfigFiles=False, interruptible=False)
     try:
         gmsh.option.setNumber("General.Terminal", 0)
@@ -145,6 +145,7 @@ def cad_file(path):
         occ.cut(
             [(3, occ.addBox(1, 0, 0, 1, 1, 1))], [(3, occ.addCylinder(1.5, 0.5, 0, 0, 0, 1, 0.25))]
         )
+        occ.addDisk(0.5, 0.5, 0.5, 0.1, 0.1)
         occ.synchronize()
         gmsh.write(str(path))
     finally:
@@ -157,8 +158,9 @@ def test_solids_are_joined_and_their_faces_numbered(tmp_path):
     mesh = load_mesh(spec)
     assert measure(mesh) == pytest.approx(2 - np.pi / 16, 1e-4)
     assert not any("pieces" in note for note in mesh.notes)
-    assert mesh.points[dict(select_any(mesh, on(1), support=True))[2], 0].max() == 0
-    with pytest.raises(InputError, match=r"surface 1: from \(0, 0, 0\) to \(0, 1, 1\)"):
+    [left] = [group.number for group in mesh.groups if bounds(mesh, group)[1][0] == 0]
+    assert mesh.points[dict(select_any(mesh, on(left), support=True))[2], 0].max() == 0
+    with pytest.raises(InputError, match=rf"surface {left}: from \(0, 0, 0\) to \(0, 1, 1\)"):
         select_any(mesh, on("left"))
     [hole] = [g.number for g in mesh.groups if bounds(mesh, g)[0][0] == pytest.approx(1.25, 0.01)]
     fine = load_mesh(split_cells(spec, mesh, np.arange(0, len(mesh.cells), 50)))

@@ -33,13 +33,18 @@ If (#solids() > 1) BooleanFragments{{ Volume{{:}}; Delete; }}{{}} EndIf
 faces() = Surface{{:}};
 If (#solids() == 0 && #faces() > 1) BooleanFragments{{ Surface{{:}}; Delete; }}{{}} EndIf
 solids() = Volume{{:}}; faces() = Surface{{:}}; edges() = Curve{{:}};
+If (#solids())
+  faces() = Unique(Abs(Boundary{{ Volume{{:}}; }})); edges() = {{}};
+ElseIf (#faces())
+  edges() = Unique(Abs(Boundary{{ Surface{{:}}; }}));
+EndIf
 For k In {{0:#solids() - 1:1}}
   Physical Volume(solids(k)) = {{solids(k)}};
 EndFor
 For k In {{0:#faces() - 1:1}}
   Physical Surface(faces(k)) = {{faces(k)}};
 EndFor
-For k In {{0:(#solids() ? 0 : #edges()) - 1:1}}
+For k In {{0:#edges() - 1:1}}
   Physical Curve(edges(k)) = {{edges(k)}};
 EndFor
 BoundingBox;

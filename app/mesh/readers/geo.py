@@ -79,7 +79,7 @@ class _Script:
         """Where the values stand that are plainly assigned to `name`, other than from itself."""
         return [
             match.span(2)
-            for match in _ASSIGNMENT.finditer(self._statements())
+            for match in _ASSIGNMENT.finditer(self.statements())
             if match[1] == name and not re.search(rf"\b{name}\b", match[2])
         ]
 
@@ -87,7 +87,7 @@ class _Script:
         """The names that it gives a number to."""
         names = [
             match[1]
-            for match in _ASSIGNMENT.finditer(self._statements())
+            for match in _ASSIGNMENT.finditer(self.statements())
             if not re.match(r'\s*(?:new\w+\s*$|["{]|Str)', match[2])
         ]
         for match in _CONSTANTS.finditer(self.code):
@@ -95,7 +95,8 @@ class _Script:
             names += re.findall(r"(?:^|,)\s*([A-Za-z_]\w*)\s*(?==|,|$)", entries)
         return names + re.findall(r"\bExists\s*\(\s*(\w+)", self.code)
 
-    def _statements(self) -> str:
+    def statements(self) -> str:
+        """The code without its ``DefineConstant`` entries, which yield to a value that is set."""
         return _CONSTANTS.sub(lambda match: " " * len(match[0]), self.code)
 
 
@@ -172,15 +173,15 @@ def stage_geo(spec: MeshSpec, folder: Path) -> Staged:
         if (options := _options_file(script.path).resolve()) in scripts:
             copies[options] = _options_file(copies[real])
     copies |= _saved_and_read(list(scripts.values()), folder)
-    opening = _settings(spec.parameters)
+    opening, closing = _settings(spec.parameters), _held(list(scripts.values()), spec.parameters)
     exits = any(_EXIT.search(script.code) for script in scripts.values())
     for real, script in scripts.items():
         edits = _edits(script, spec, copies) + (_exit_edits(script) if exits else [])
         text = f"{script.text}\n"
         for (start, end), new in sorted(edits, reverse=True):
             text = text[:start] + new + "\n" * text.count("\n", start, end) + text[end:]
-        copies[real].write_text(opening + text, encoding="utf-8")
-        opening = ""
+        copies[real].write_text(opening + text + closing, encoding="utf-8")
+        opening = closing = ""
     return Staged({copies[real]: script.path for real, script in scripts.items()})
 
 
@@ -207,6 +208,17 @@ def _saved_and_read(scripts: list[_Script], folder: Path) -> dict[Path, Path]:
 
 def _settings(parameters: Mapping[str, float]) -> str:
     return "".join(f"{name} = {float(value)!r}; " for name, value in parameters.items())
+
+
+def _held(scripts: list[_Script], parameters: Mapping[str, float]) -> str:
+    """A last check that the parameters kept their values, but for those that build on their own."""
+    code = "".join(script.statements() for script in scripts)
+    return "".join(
+        f'If ({name} != {float(value)!r}) Error("it gives the parameter {name} a value of its own, '
+        'as in a loop or a file whose name is computed. Assign it once, plainly"); EndIf\n'
+        for name, value in parameters.items()
+        if not re.search(rf"\b{name}\s*(?:[-+*/]=|\+\+|--|=(?!=)[^;]*\b{name}\b)", code)
+    )
 
 
 def _edits(script: _Script, spec: MeshSpec, copies: Mapping[Path, Path]) -> list[tuple[_Span, str]]:
