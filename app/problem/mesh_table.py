@@ -92,7 +92,7 @@ def _at_zero(points: Array, unknown: str, mesh: MeshData, spec: ModelSpec) -> bo
 
     held = np.zeros(len(mesh.points), dtype=bool)
     for support in spec.supports:
-        if value := support.values.get(unknown):
+        if not support.spring and (value := support.values.get(unknown)):
             for dimension, rows in select_any(mesh, support.place, support=True):
                 nodes = entity_nodes(mesh, dimension, find_rows(cell_parts(mesh, dimension), rows))
                 held[nodes] = not value.names and not value.numeric({}).any()

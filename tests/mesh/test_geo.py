@@ -115,6 +115,7 @@ def test_cells_outside_all_groups_are_left_out_as_gmsh_does(tmp_path):
     ("script", "options", "message"),
     [
         ("a = 1;\n\nPoint(1) = {0, 0 0};", {}, r"a\.geo', line 3.*syntax error"),
+        ("a =\u00a01;\nb = 2 \u2212 a;", {}, "line 2: gmsh cannot read"),
         ("a = 1;", {}, "no curve, surface or volume"),
         ('Include "absent.geo";' + SQUARE, {}, "absent.geo"),
         ('Include "a.geo";', {}, "includes itself"),

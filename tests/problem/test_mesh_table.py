@@ -97,6 +97,12 @@ def test_a_spring_acts_unless_its_nodes_are_held_still(problem, displacement):
         problem(STRIP + "*ELEMENT, TYPE=SPRINGA\n3, 1, 2", supports).build()
 
 
+def test_a_mass_counts_only_for_a_frequency(problem):
+    modal = {"materials[0].density": 1, "responses.end": {"quantity": "frequency"}}
+    with pytest.raises(InputError, match="MASS"):
+        load_model_mesh(problem(STRIP + "*ELEMENT, TYPE=MASS\n3, 5", modal).model_spec)
+
+
 def test_a_spring_carries_no_heat_but_an_equation_may(problem):
     assert load_model_mesh(problem(STRIP + "*ELEMENT, TYPE=SPRING1\n3, 5", HEAT).model_spec)
     with pytest.raises(InputError, match="EQUATION"):

@@ -225,6 +225,11 @@ def _edits(script: _Script, spec: MeshSpec, copies: Mapping[Path, Path]) -> list
     """What to put in place of which stretch of a script's text."""
     code, parameters = script.code, spec.parameters
     edits = [(match.span(), "") for match in _IDLE.finditer(code)]
+    for match in re.finditer(r"[^\0-\x7f]", code):  # gmsh's own message would hold half of it.
+        if not match[0].isspace():
+            line = f"line {len(code[: match.end()].splitlines())}"
+            raise InputError(f"gmsh cannot read '{match[0]}' here. Remove it.", line, script.path)
+        edits.append((match.span(), " "))
     for match in _SAVES.finditer(code):
         file = script.file_at(match.span(1))
         copy = copies.get(file.resolve()) if file and file.suffix != ".opt" else None
