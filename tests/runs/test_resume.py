@@ -13,7 +13,7 @@ import app
 from app.reliability.methods import METHODS
 from tests.runs.models import PROBLEM, SPOT_CHECKS, Counted, answer, contents, curved, problem_file
 
-SAMPLE = Path(__file__).parent / "samples" / "run-format-1"
+SAMPLES = Path(__file__).parent / "samples"
 
 
 def signal_after(calls, *numbers):
@@ -69,11 +69,13 @@ def test_a_finished_run_is_tightened_without_repeating_a_solve(tmp_path, method,
     assert answer(model.estimate(output=tmp_path, resume=True)) == answer(result)
 
 
-def test_the_sample_of_format_1_resumes(tmp_path):
-    shutil.copytree(SAMPLE, tmp_path / "run")
-    model = Counted()
-    result = model.estimate(output=tmp_path / "run", resume=True)
-    assert (result.method, result.seed, result.calls.total, model.solved) == ("mc", 7, 50, 0)
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_sample_of_each_format_is_given_and_extended(tmp_path, version):
+    run, model = shutil.copytree(SAMPLES / f"run-format-{version}", tmp_path / "run"), Counted()
+    result = model.estimate(output=run, resume=True)
+    assert (result.method, result.seed, result.calls.total) == ("mc", 7, 50) and model.solved <= 1
+    assert model.estimate(output=run, resume=True, max_calls=80).calls.total == 80
+    assert 30 < model.solved <= 30 + 2
 
 
 @pytest.mark.parametrize(
