@@ -147,7 +147,7 @@ def _fast_modes(kernel: Kernel, stages: Sequence[Stage], count: int, points: Arr
         modes, checked = _modes(kernel, stages, points, count, np.float32), slice(None, None, 199)
         errors = modes[checked] - _modes(kernel, stages, points[checked], count)
         if np.linalg.norm(errors, axis=1).max() < _SINGLE_ERROR:
-            return modes.astype(float)
+            return modes
     return _modes(kernel, stages, points, count)
 
 

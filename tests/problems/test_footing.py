@@ -27,14 +27,12 @@ def test_a_wide_load_on_even_layers_settles_as_an_oedometer():
 
 
 @pytest.mark.slow
-def test_its_copy_runs_to_a_report_and_agrees_with_subset_simulation(icered, tmp_path):
+def test_its_copy_runs_to_a_report_and_agrees_with_line_sampling(icered, tmp_path):
     assert icered("init", "footing").returncode == 0
     first = icered("run", "footing.toml", "--seed", 1, "--output", "run", "--json").json
     assert (first["status"], first["warnings"]) == ("converged", [])
     assert (tmp_path / "run" / "report.html").exists()
-    second = app.estimate(
-        app.load_problem(FOOTING).limit_state, method="subset", target_cv=0.15, seed=1
-    )
+    second = app.estimate(app.load_problem(FOOTING).limit_state, method="line", seed=1)
     print(first["failure_probability"], first["cv"], second.failure_probability, second.cv)
     gap = np.log(first["failure_probability"] / second.failure_probability)
     assert abs(gap) < 3 * np.hypot(first["cv"], second.cv)
