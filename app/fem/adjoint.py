@@ -24,6 +24,7 @@ from app.fem.domain import greatest, total
 from app.fem.points import Coefficient, PointValues, entries
 from app.fem.solving import Solver
 from app.fem.stages import Stage
+from app.fem.system import Equation
 from app.mesh.spec import Array
 
 #: Right-hand sides are taken in blocks whose columns, over all coefficients, have so many entries.
@@ -114,14 +115,27 @@ class Linearisation:
             block = stage.solve_block(found[unknown], transposed=True) if known is None else known
             multipliers.append(found[unknown] * np.nan if block is None else block)
             moving = [each for each in equation.supports if _reads(each.value, varying)]
-            for term in equation.residual:
-                wanted = varying if moving else varying - {unknown}
-                for coefficient, matrix in self._derivatives(term, wanted):
-                    found.add(coefficient, -(matrix.T @ multipliers[-1]))
+            wanted = varying if moving else varying - {unknown}
+            for coefficient, block in self._through(equation, multipliers[-1], wanted):
+                found.add(coefficient, -block)
             for support in moving:
                 for coefficient, matrix in self._derivatives(support.value, varying):
                     found.add(coefficient, matrix.T @ found[unknown][support.dofs])
         return multipliers[::-1]
+
+    def _through(
+        self, equation: Equation, multipliers: Array, wanted: Collection[Coefficient]
+    ) -> Iterator[tuple[Coefficient, Array]]:
+        """(dF/dm)^T multipliers, term by term. For a single one, no matrix is needed."""
+        if multipliers.shape[1] > 1:
+            for term in equation.residual:
+                for coefficient, matrix in self._derivatives(term, wanted):
+                    yield coefficient, matrix.T @ multipliers
+            return
+        for term in equation.weighted(multipliers[:, 0]):
+            for coefficient in term.coefficients:
+                if coefficient in wanted and (row := term.derivative(coefficient)) is not None:
+                    yield coefficient, row.T
 
     def _gradients(self, sensitivities: _Blocks) -> dict[str, Array]:
         """By the inputs, shape (k, ...), from the sensitivities to the coefficients."""

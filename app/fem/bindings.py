@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -32,31 +32,41 @@ class Binding:
     limits: Limits = field(default_factory=Limits)
 
 
+class _Selection(NamedTuple):
+    """A field's point for each row, and the sparse matrix that sums the rows at each point."""
+
+    indices: Indices
+    transposed: Any
+
+
 @dataclass(frozen=True)
 class Slope:
     """The derivative of a binding's rows by the input `name`: `factors` times `selection`.
 
     Attributes:
-        factors: Dense, shape (rows, size) for a variable and (rows, 1) for a field.
-        selection: Sparse, shape (rows, field points); None for a variable.
+        factors: Dense, shape (rows, size) for a variable and (rows, 1) for a field; or a single
+            row, if it is the same in all.
+        selection: For a field; None for a variable.
     """
 
     binding: Binding
     name: str
     factors: Array
-    selection: Any
+    selection: _Selection | None
 
     def push(self, changes: Array) -> Array:
         """From changes of the input (entries, k) to those of the rows, (rows, k)."""
         if self.selection is None:
             return self.factors @ changes
-        return self.factors * (self.selection @ changes)
+        return self.factors * changes[self.selection.indices]
 
     def pull(self, sensitivities: Array) -> Array:
         """From sensitivities to the rows (rows, k) to those to the input, (entries, k)."""
+        if self.selection is None and len(self.factors) == 1:
+            return self.factors.T * sensitivities.sum(axis=0)
         if self.selection is None:
             return self.factors.T @ sensitivities
-        return self.selection.T @ (self.factors * sensitivities)
+        return self.selection.transposed @ (self.factors * sensitivities)
 
 
 class Bindings:
@@ -76,7 +86,7 @@ class Bindings:
         self._spec = spec
         self.random = [binding for binding in bindings if is_random(spec, binding.expression)]
         self._filled = [binding for binding in self.random if len(binding.rows)]
-        self._selections: dict[tuple[Binding, str], Any] = {}
+        self._selections: dict[tuple[Binding, str], _Selection] = {}
         self.field_points = {name: self._gather(name, dimension) for name in spec.fields}
         for binding in bindings:
             values = value_at_median(spec, binding.expression, binding.points, binding.key)
@@ -112,7 +122,7 @@ class Bindings:
     def slopes(self, sample: Sample) -> Iterator[Slope]:
         """The derivatives of all rows by all inputs."""
         for binding in self._filled:
-            arguments, count = self._arguments(binding, sample), len(binding.rows)
+            arguments = self._arguments(binding, sample)
             name = binding.expression.text
             if name not in arguments:
                 partials = binding.expression.partials(arguments)
@@ -122,12 +132,11 @@ class Bindings:
                 partials = {name: np.ones(1)}
             for name in sorted(partials.keys() & sample.keys()):
                 factors = partials[name].reshape(len(partials[name]), -1)
-                factors = np.broadcast_to(factors, (count, factors.shape[1]))
                 yield Slope(binding, name, factors, self._selections.get((binding, name)))
 
     def _arguments(self, binding: Binding, sample: Sample) -> dict[str, Array]:
         fields = {
-            name: self._selections[binding, name] @ sample[name]
+            name: sample[name][self._selections[binding, name].indices]
             for name in binding.expression.names.intersection(self.field_points)
         }
         return _arguments(self._spec, binding.expression, {**sample, **fields}, binding.points)
@@ -139,7 +148,8 @@ class Bindings:
         for user in users:
             own, labels = np.split(labels, [len(user.points)])
             pattern = (np.ones(len(own)), own, np.arange(len(own) + 1))
-            self._selections[user, name] = sparse.csr_array(pattern, (len(own), len(first)))
+            sums = sparse.csc_array(pattern, (len(first), len(own)))
+            self._selections[user, name] = _Selection(own, sums)
         return points[first]
 
 

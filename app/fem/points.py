@@ -160,11 +160,13 @@ class PointValues:
 
     def derivative(self, coefficient: Coefficient, weights: Array | None = None) -> Any:
         """Of the components' sum with `weights` (p, components): sparse, shape (p, entries)."""
-        operands, slopes = self.slopes(coefficient)
-        slopes = slopes[:, 0] if weights is None else np.einsum("omp,pm->op", slopes, weights)
-        # As for a root at zero: the value is finite, and 0 stands for its slope.
-        slopes[~np.isfinite(slopes)] = 0
-        return _rows(*self.spread(operands, slopes), len(entries(coefficient)))
+        return _rows(*self._shares(coefficient, weights), len(entries(coefficient)))
+
+    def gradient(self, coefficient: Coefficient, weights: Array) -> Array:
+        """The sum of the rows of `derivative`, shape (1, entries)."""
+        dofs, shares = self._shares(coefficient, weights)
+        sums = np.bincount(dofs.ravel(), shares.ravel(), len(entries(coefficient)))
+        return sums.astype(float, copy=False)[None]
 
     def spread(self, operands: Sequence[Operand], factors: Array) -> tuple[np.ndarray, Array]:
         """A function's operands times `factors` (operands, ..., p), by the function's entries.
@@ -178,6 +180,13 @@ class PointValues:
             dofs[operand.component], table = self._basis(operand)
             shares[operand.component] = shares.get(operand.component, 0) + factor[..., None] * table
         return np.hstack(list(dofs.values())), np.concatenate(list(shares.values()), axis=-1)
+
+    def _shares(self, coefficient: Coefficient, weights: Array | None) -> tuple[np.ndarray, Array]:
+        operands, slopes = self.slopes(coefficient)
+        slopes = slopes[:, 0] if weights is None else np.einsum("omp,pm->op", slopes, weights)
+        # As for a root at zero: the value is finite, and 0 stands for its slope.
+        slopes[~np.isfinite(slopes)] = 0
+        return self.spread(operands, slopes)
 
     def _with_symbols(self, node: Expr, done: dict[Expr, Expr]) -> Expr:
         """A scalar expression with a plain symbol for each operand, by which UFL can derive."""

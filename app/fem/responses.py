@@ -72,7 +72,7 @@ class Output(ABC):
 
     @abstractmethod
     def derivative(self, coefficient: Coefficient) -> Any:
-        """Of the values, after `values`: sparse, (p, the coefficient's entries); None for zero."""
+        """Of the values, after `values`: a matrix (p, the coefficient's entries); None for zero."""
 
     def values(self) -> Array:
         """Shape (p,); NaN if they cannot be found."""
@@ -153,7 +153,7 @@ class PointOutput(Output):
         self._values = PointValues(domain, expression, sites)
         self.coefficients = self._values.coefficients
         self._measure, self._quadratic = measure, getattr(measure, "quadratic", None)
-        self._bins = _binning(sites, self.size)
+        self._bins, self._shares = _binning(sites, self.size), sites.weights
 
     def raw(self) -> Array:
         """The expression at the sites, shape (sites, components)."""
@@ -169,7 +169,10 @@ class PointOutput(Output):
         if coefficient not in self.coefficients:
             return None
         weights = self._measure.gradients(self._raw) if self._measure else None
-        return self._bins @ self._values.derivative(coefficient, weights)
+        if self.size > 1:
+            return self._bins @ self._values.derivative(coefficient, weights)
+        shares = self._shares[:, None]
+        return self._values.gradient(coefficient, shares if weights is None else shares * weights)
 
     def condense(self, raws: Array) -> Array:
         """See `Output`."""

@@ -65,6 +65,12 @@ class Equation:
             term.add_to(rows)
         return self.to_owners(rows[:, None])[:, 0]
 
+    def weighted(self, multiplier: Array) -> list[Term]:
+        """The terms of F(u; multiplier), until the next call."""
+        function, terms = self._weighted
+        function.x.array[:] = multiplier
+        return terms
+
     def to_owners(self, parts: Array) -> Array:
         """From each rank's parts (entries, k) to their sums at the entries that it owns."""
         vector = self._vector
@@ -88,6 +94,11 @@ class Equation:
             vector.scatter_forward()
             whole[:] = vector.array
         return values
+
+    @cached_property
+    def _weighted(self) -> tuple[Function, list[Term]]:
+        function = self.unknown.copy()
+        return function, [term.weighted(function) for term in self.residual]
 
     @cached_property
     def _is_serial(self) -> bool:

@@ -59,9 +59,10 @@ class Term(ABC):
 
     @abstractmethod
     def derivative(self, coefficient: Coefficient) -> Any:
-        """A sparse matrix (rows, the coefficient's entries), or None for zero.
+        """Shape (rows, the coefficient's entries), or None for zero.
 
-        Its pattern is the same in each call, and the next call may overwrite its values.
+        A single row is dense. Else it is sparse, with the same pattern in each call, and the next
+        call may overwrite its values.
         """
 
     @abstractmethod
@@ -83,7 +84,36 @@ class Form(Term):
         """The form itself."""
         return compile_form(self.form)
 
-    def compiled_derivative(self, coefficient: Coefficient) -> fem.Form | None:
+    def depends_on(self, coefficient: Coefficient) -> bool:
+        """Whether it has a derivative by `coefficient`."""
+        return not expand_derivatives(ufl.derivative(self.form, coefficient)).empty()
+
+    def add_to(self, rows: Array) -> None:
+        """See `Term`."""
+        if self._test is None:
+            rows += fem.assemble_scalar(self.compiled)
+        else:
+            fem.assemble_vector(rows, self.compiled)
+
+    def derivative(self, coefficient: Coefficient) -> Any:
+        """See `Term`."""
+        if (form := self._compiled_derivative(coefficient)) is None:
+            return None
+        if self._test is None:
+            return fem.assemble_vector(np.zeros(len(entries(coefficient))), form)[None]
+        if coefficient not in self._matrices:
+            matrix = fem.create_matrix(form)
+            self._matrices[coefficient] = matrix, sparse.csr_array(matrix.to_scipy())
+        matrix, view = self._matrices[coefficient]
+        view.data[:] = 0
+        fem.assemble_matrix(matrix, form)
+        return view
+
+    def weighted(self, function: Function) -> "Form":
+        """See `Term`."""
+        return Form(ufl.replace(self.form, {self._test: function}))
+
+    def _compiled_derivative(self, coefficient: Coefficient) -> fem.Form | None:
         """The derivative by `coefficient`, or None for zero. The first call is collective."""
         if coefficient not in self.coefficients:
             return None
@@ -97,32 +127,6 @@ class Form(Term):
             form = expand_derivatives(ufl.derivative(form, coefficient, direction))
             self._derivatives[coefficient] = None if form.empty() else compile_form(form)
         return self._derivatives[coefficient]
-
-    def add_to(self, rows: Array) -> None:
-        """See `Term`."""
-        if self._test is None:
-            rows += fem.assemble_scalar(self.compiled)
-        else:
-            fem.assemble_vector(rows, self.compiled)
-
-    def derivative(self, coefficient: Coefficient) -> Any:
-        """See `Term`."""
-        if (form := self.compiled_derivative(coefficient)) is None:
-            return None
-        if self._test is None:
-            row = np.zeros(len(entries(coefficient)))
-            return sparse.csr_array(fem.assemble_vector(row, form)[None])
-        if coefficient not in self._matrices:
-            matrix = fem.create_matrix(form)
-            self._matrices[coefficient] = matrix, sparse.csr_array(matrix.to_scipy())
-        matrix, view = self._matrices[coefficient]
-        view.data[:] = 0
-        fem.assemble_matrix(matrix, form)
-        return view
-
-    def weighted(self, function: Function) -> "Form":
-        """See `Term`."""
-        return Form(ufl.replace(self.form, {self._test: function}))
 
 
 class PointTerm(Term):
@@ -148,6 +152,8 @@ class PointTerm(Term):
         """See `Term`."""
         if coefficient not in self._values.coefficients:
             return None
+        if self._test is None:
+            return self._values.gradient(coefficient, self._sites.weights[:, None])
         operands, slopes = self._values.slopes(coefficient)
         rows, shares = self._by_rows(slopes.transpose(1, 0, 2))
         units = np.eye(len(operands))[:, :, None]
@@ -158,17 +164,13 @@ class PointTerm(Term):
             blocks.append((left.transpose(0, 2, 1) @ right).ravel())
             pair = np.broadcast_arrays(rows[groups[:, 0], :, None], columns[groups[:, 0], None, :])
             places.append(np.reshape(pair, (2, -1)))
-        shape = (self._height, len(entries(coefficient)))
+        shape = (_count(self._test.ufl_function_space()), len(entries(coefficient)))
         return sparse.coo_array((np.concatenate(blocks), tuple(np.hstack(places))), shape)
 
     def weighted(self, function: Function) -> "PointTerm":
         """See `Term`."""
         integrand = ufl.replace(self.integrands[0], {self._test: function})
         return PointTerm(self._domain, integrand, self._sites)
-
-    @cached_property
-    def _height(self) -> int:
-        return 1 if self._test is None else _count(self._test.ufl_function_space())
 
     def _by_rows(self, factors: Array) -> tuple[np.ndarray, Array]:
         """The rows (p, k) and shares (..., p, k) of the test function's `factors` (m, ..., p)."""

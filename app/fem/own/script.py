@@ -65,7 +65,7 @@ def blame_script(path: Path) -> Iterator[None]:
 
 
 def run_script(spec: ModelSpec, domain: Domain) -> System:
-    """The system that the user's function defines. Its forms compile here, so that errors show."""
+    """The system that the user's function defines."""
     assert spec.python is not None
     if spec.materials or spec.supports or spec.loads or spec.responses or spec.thickness:
         raise InputError(
@@ -89,7 +89,7 @@ def run_script(spec: ModelSpec, domain: Domain) -> System:
             response = Integral(parts, context.point_of(response))
         responses[name] = response
     forms = [term for term in terms if isinstance(term, Form)]  # The others have their integrands.
-    read += [[each for each in inputs.values() if form.compiled_derivative(each)] for form in forms]
+    read += [[each for each in inputs.values() if form.depends_on(each)] for form in forms]
     positions = node_positions(domain.whole.cell_type, domain.whole.degree)
     for output in definition.outputs.values():
         compile_expression(output, positions)
