@@ -1,5 +1,6 @@
 """Every way to a solution gives the right one, or gives way to another and says so."""
 
+import mpi4py.MPI  # noqa: F401  It must be loaded before PETSc.
 import numpy as np
 import pytest
 from petsc4py import PETSc
