@@ -69,7 +69,7 @@ def test_ranks_share_the_runs_and_give_the_serial_table(icered, tmp_path):
     ("arguments", "words"),
     [
         (["plate-tabel"], "Did you mean 'plate-table'"),
-        (["linear", "--resume"], "Name it with --output"),
+        (["linear", "--resume"], "needs --output"),
         (["linear", "--output", "file/below"], "Give another --output"),
     ],
 )
