@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import asdict, astuple, dataclass, field, fields, is_dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -106,7 +106,7 @@ class Result:
         return {name: plain(getattr(self, name)) for name in names}
 
     @classmethod
-    def from_dict(cls, document: dict[str, Any]) -> "Result":
+    def from_dict(cls, document: dict[str, Any]) -> Self:
         """Read a stored document. Raises KeyError, TypeError or ValueError if it is not one."""
         if document["format"] != FORMAT:
             raise ValueError(f"it has format {document['format']}; this version reads {FORMAT}")
