@@ -137,7 +137,7 @@ def describe_object(distribution: Any) -> tuple[Table, Marginal | None]:
     if isinstance(distribution, stats.rv_histogram):
         distribution = distribution()
     family: Any = getattr(distribution, "dist", None)
-    if isinstance(family, stats.rv_continuous):
+    if family is not None and isinstance(family, stats.rv_continuous):
         given = dict(zip(_parameter_names(family), distribution.args, strict=False))
         given |= distribution.kwds
         if any(np.ndim(value) for value in given.values()):
