@@ -4,7 +4,7 @@ Each term gives its entries in a fixed order, and PETSc sums them into the matri
 assembled by DOLFINx's kernel, or faster by `_Contraction` where its form allows that.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from mpi4py import MPI  # isort: skip  It must be loaded before DOLFINx.
@@ -18,7 +18,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from app.fem.compiling import compile_expression
 from app.fem.domain import Domain, everywhere
 from app.fem.monomials import Monomials, NotPolynomial, of_ufl
-from app.fem.points import Coefficient, Expr, Function, entries
+from app.fem.points import Coefficient, Expr, Function, components, entries
 from app.fem.system import Equation
 from app.fem.terms import Form, Term
 from app.mesh.reference import quadrature_rule
@@ -299,22 +299,34 @@ def _tangent(integrand: Expr, space: Any, slots: list[int]) -> Expr:
 
     Slot 0 is the value, and the others are the slopes along the reference axes.
     """
-    mesh, size = space.mesh, space.dofmap.bs
+    mesh, size, axes = space.mesh, space.dofmap.bs, range(space.mesh.topology.dim)
+    inverse = ufl.JacobianInverse(mesh)
+    # What each reference slot puts into each physical one.
+    shares = [[1, *(0 for _ in axes)], *([0, *(inverse[a, x] for x in axes)] for a in axes)]
 
-    def unit(argument: Any, component: int, slot: int) -> dict[Expr, Expr]:
-        jet = np.zeros((size, 1 + mesh.topology.dim), dtype=int)
-        jet[component, slot] = 1
-        value = ufl.as_vector(jet[:, 0].tolist())
-        gradient = ufl.as_matrix(jet[:, 1:].tolist()) * ufl.JacobianInverse(mesh)
-        if not argument.ufl_shape:
-            value, gradient = value[0], gradient[0, :]
-        return {argument: value, ufl.classes.Grad(argument): gradient}
+    def parts(expression: Expr, argument: Any, component: int) -> list[Expr]:
+        """The factor of each of a component's physical slots. All other terms drop out."""
+        found = []
+        for slot in slots:
+            jet = np.zeros((size, 1 + len(axes)), dtype=int)
+            jet[component, slot] = 1
+            value, gradient = ufl.as_vector(jet[:, 0].tolist()), ufl.as_matrix(jet[:, 1:].tolist())
+            if not argument.ufl_shape:
+                value, gradient = value[0], gradient[0, :]
+            unit = {argument: value, ufl.classes.Grad(argument): gradient}
+            found.append(ufl.replace(expression, unit))
+        return found
 
-    test, trial = ufl.TestFunction(space), ufl.TrialFunction(space)
-    tangent = [
-        [ufl.replace(integrand, unit(test, i, a) | unit(trial, j, b)) for a in slots for b in slots]
-        for i, j in np.ndindex(size, size)
-    ]
+    def pulled_back(physical: Sequence[Expr]) -> list[Expr]:
+        return [sum(shares[a][x] * f for x, f in zip(slots, physical, strict=True)) for a in slots]
+
+    (scalar,), tangent = components(integrand), []
+    for i in range(size):
+        by_test = parts(scalar, ufl.TestFunction(space), i)
+        for j in range(size):
+            halves = [pulled_back(parts(each, ufl.TrialFunction(space), j)) for each in by_test]
+            columns = [pulled_back(column) for column in zip(*halves, strict=True)]
+            tangent.append([entry for row in zip(*columns, strict=True) for entry in row])
     return abs(ufl.JacobianDeterminant(mesh)) * ufl.as_matrix(tangent)
 
 

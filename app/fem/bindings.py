@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from app.fem.points import Coefficient, entries
+from app.fem.points import Coefficient, entries, label_points
 from app.fem.spec import Limits, ModelSpec
 from app.mesh.data import Indices, format_point
 from app.mesh.spec import Array, Expression
@@ -192,17 +192,6 @@ def value_at_median(spec: ModelSpec, expression: Expression, points: Array, key:
     median = median_sample(spec, dict.fromkeys(spec.fields, points))
     values = _evaluate(expression, _arguments(spec, expression, median, points))
     return np.broadcast_to(values.ravel(), len(points))
-
-
-def label_points(points: Array) -> tuple[Indices, Indices]:
-    """Number the distinct points in order of appearance: each row's label, each label's row."""
-    order = np.lexsort(points.T)
-    new = np.ones(len(points), dtype=bool)
-    new[1:] = np.diff(points[order], axis=0).any(axis=1)
-    leaders = np.empty(len(points), dtype=np.int64)
-    leaders[order] = order[new][np.cumsum(new) - 1]
-    first, labels = np.unique(leaders, return_inverse=True)
-    return labels, first
 
 
 def _evaluate(expression: Expression, arguments: Mapping[str, Array]) -> Array:

@@ -23,6 +23,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from app.fem.domain import Domain
 from app.fem.sites import Sites, mapping
+from app.mesh.data import Indices
 from app.mesh.spec import Array
 from app.support.errors import InputError
 
@@ -88,12 +89,30 @@ def entries(coefficient: Coefficient) -> Array:
     return coefficient.array if isinstance(coefficient, PointCoefficient) else coefficient.x.array
 
 
+def label_points(points: Array) -> tuple[Indices, Indices]:
+    """Number the distinct points in order of appearance: each row's label, each label's row."""
+    order = np.lexsort(points.T)
+    new = np.ones(len(points), dtype=bool)
+    new[1:] = np.diff(points[order], axis=0).any(axis=1)
+    leaders = np.empty(len(points), dtype=np.int64)
+    leaders[order] = order[new][np.cumsum(new) - 1]
+    first, labels = np.unique(leaders, return_inverse=True)
+    return labels, first
+
+
 def scalar_spaces(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
     """The innermost subspaces, in the order of the components."""
     if not space.num_sub_spaces:
         yield space
     for index in range(space.num_sub_spaces):
         yield from scalar_spaces(space.sub(index))
+
+
+def components(expression: Expr) -> list[Expr]:
+    """Each component as plain arithmetic on components of terminals and of their gradients."""
+    lowered = _without_labels(expand_derivatives(expression), {})
+    indices = np.ndindex(expression.ufl_shape)
+    return [expand_indices(lowered[index] if index else lowered) for index in indices]
 
 
 class Operand(NamedTuple):
@@ -123,11 +142,7 @@ class PointValues:
         self.expression = expression = ufl.as_ufl(expression)
         self._domain, self._sites = domain, sites
         self._symbols: dict[Operand, Any] = {}
-        lowered = _without_labels(expand_derivatives(expression), {})
-        scalars = [
-            self._with_symbols(expand_indices(lowered[index] if index else lowered), {})
-            for index in np.ndindex(expression.ufl_shape)
-        ]
+        scalars = [self._with_symbols(scalar, {}) for scalar in components(expression)]
         self.tests = [each for each in self._symbols if isinstance(each.terminal, ufl.Argument)]
         if self.tests:
             scalars = [_slope(scalars[0], self._symbols[test]) for test in self.tests]
@@ -243,11 +258,18 @@ class PointValues:
         assert self._sites is not None
         if element.embedded_superdegree == 0 or not self.count:
             return np.full((self.count, element.dim), float(slot == 0))
-        positions = np.ascontiguousarray(self._sites.positions)
+        positions, which = self._positions
         table = element.basix_element.tabulate(min(slot, 1), positions)[..., 0]
-        return (
-            np.einsum("pa,apk->pk", self._inverses[..., slot - 1], table[1:]) if slot else table[0]
-        )
+        if not slot:
+            return table[0, which]
+        return np.einsum("pa,apk->pk", self._inverses[..., slot - 1], table[1:, which])
+
+    @cached_property
+    def _positions(self) -> tuple[Array, np.ndarray]:
+        """The sites' distinct reference positions, and which of them each site has."""
+        assert self._sites is not None
+        labels, first = label_points(self._sites.positions)
+        return self._sites.positions[first], labels
 
     @cached_property
     def _inverses(self) -> Array:
