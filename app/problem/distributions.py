@@ -137,14 +137,14 @@ def describe_object(distribution: Any) -> tuple[Table, Marginal | None]:
     if isinstance(distribution, stats.rv_histogram):
         distribution = distribution()
     family: Any = getattr(distribution, "dist", None)
-    if family is not None and isinstance(family, stats.rv_continuous):
+    if isinstance(family, stats.rv_continuous):
         given = dict(zip(_parameter_names(family), distribution.args, strict=False))
-        given |= distribution.kwds
+        given, own = given | distribution.kwds, family.name
         if any(np.ndim(value) for value in given.values()):
             raise InputError("has arrays as parameters. Give each variable its own distribution.")
-        if type(getattr(stats, family.name, None)) is type(family):
+        if type(family) is type(getattr(stats, own, None)):
             parameters = {name: float(np.clip(x, -1e300, 1e300)) for name, x in given.items()}
-            return {"distribution": SCIPY + family.name, "parameters": parameters}, None
+            return {"distribution": SCIPY + own, "parameters": parameters}, None
     elif not (hasattr(distribution, "icdf") and hasattr(distribution, "pdf")):
         raise InputError(
             "must be a table such as {'distribution': 'normal', 'mean': 10, 'std': 1}, or a "
