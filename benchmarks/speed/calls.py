@@ -36,6 +36,7 @@ def _compare(
     np.testing.assert_allclose(ours.value(point), plain.value(point), rtol=1e-6)
     expected = plain.gradient(point)
     np.testing.assert_allclose(ours.gradient(point), expected, atol=1e-6 * np.abs(expected).max())
+    ours.value(rng.standard_normal((batch, ours.dimension)))  # The first sets the batch up.
 
     def each(count, *functions):
         def job(_):

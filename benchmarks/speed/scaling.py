@@ -53,7 +53,7 @@ def large_field(turns: int) -> Iterator[Row]:
 def large_part(turns: int) -> Iterator[Row]:
     """Over 500,000 unknowns in 3D, from the .geo to the report, on 2 ranks. Not run by default."""
     with tempfile.TemporaryDirectory() as folder:
-        options = ("--ranks-per-solve", 2, "--seed", 1, "--quiet", "--output", f"{folder}/run")
+        options = ("--ranks-per-solve", 2, "--seed", 1, "--json", "--output", f"{folder}/run")
         command = python_command("-m", "app", "run", cases.LARGE, *options, ranks=2)
         environment = os.environ | {"XDG_CACHE_HOME": f"{folder}/cache"}
         start, peak = time.perf_counter(), 0
@@ -64,6 +64,8 @@ def large_part(turns: int) -> Iterator[Row]:
                     peak = max(peak, sum(sizes))
                 time.sleep(0.2)
         whole = time.perf_counter() - start
+        if job.returncode:
+            raise RuntimeError(f"{command} failed")
         result = json.loads(Path(folder, "run", "result.json").read_text())
     parts = {name: f"{result['seconds'][name]:.0f} s" for name in ("setup", "estimate", "report")}
     cells = {
