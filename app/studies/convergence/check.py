@@ -10,11 +10,13 @@ from scipy.special import stdtrit
 
 from app.mesh import write_msh
 from app.reliability.limit_state import Array
+from app.reliability.methods import choose_method
 from app.reliability.result import Doubt, Result, plain
 from app.studies.convergence import verdict
 from app.studies.convergence.refining import Refinement, refine
 from app.studies.convergence.steps import (
     OpenRun,
+    Recourse,
     Skipped,
     Solved,
     Solver,
@@ -30,6 +32,8 @@ _MAP_FORMAT = 1
 #: did; and at least as many as fit in about a second, which is this many unknowns.
 _SOLVES_A_LINE, _UNKNOWNS_A_SECOND = 25, 20_000
 _FEWEST_LINES, _CHECK_LINES, _MOST_LINES = 4, 10, 120
+#: A whole estimate of a finer model may take this many calls, or three times those of the run's.
+_OWN_RUN_CALLS = 2000
 #: The user is warned if the part's pf is further than this factor from the model's.
 _WARNING_FACTOR = 1.25
 #: Lines along their own normals miss the change of log pf by up to this share of it.
@@ -135,11 +139,18 @@ def _examine(solver: Solver, result: Result, lines: int, tolerance: float | None
     )
     if base.lines is None:
         raise Skipped("g has no slope where the part fails")
+    calls = max(_OWN_RUN_CALLS, 3 * result.calls.total)
+    options = {
+        "seed": result.seed + 1,
+        "target_cv": solver.run.method.target_cv,
+        "max_calls": calls,
+    }
+    recourse = Recourse(choose_method(options), result, lines)
     allowed = tolerance and math.log1p(tolerance)
-    terms = lengthen(solver, result, base, lines, allowed and _TERMS_SHARE * allowed)
+    terms = lengthen(solver, recourse, base, allowed and _TERMS_SHARE * allowed)
     if allowed:
         allowed = math.sqrt(allowed**2 - min(terms.rest.doubt, _TERMS_SHARE * allowed) ** 2)
-    mesh = refine(solver, terms.problem, terms.solved, allowed)
+    mesh = refine(solver, recourse, terms.problem, terms.solved, allowed)
     if len(mesh.models) == 1:
         raise Skipped(str(mesh.stop))
     return _Findings(base, terms, mesh)
@@ -162,7 +173,7 @@ def _continuum(result: Result, found: _Findings, solver: Solver) -> dict[str, An
 
 def _interval(result: Result, found: _Findings) -> tuple[float, float]:
     """The independent errors of log pf add as squares, on either side."""
-    estimate = found.terms.solved.estimate or result
+    estimate = found.last.estimate or result
     probability = estimate.failure_probability or 1.0
     ends = np.maximum(estimate.interval or (probability, probability), 1e-300)
     lines = found.last.lines
@@ -189,6 +200,8 @@ def _remarks(found: _Findings, tolerance: float | None) -> tuple[list[Doubt], li
         doubts.append(verdict.left_open("mesh", mesh.rest.doubt, mesh.stop, tolerance))
     if terms.rest.doubt > allowed * (1 if tolerance else 2):
         doubts.append(verdict.left_open("terms", terms.rest.doubt, terms.stop, tolerance))
+    if tolerance and found.cv > tolerance and not doubts:
+        doubts.append(verdict.left_open("mesh", 2 * found.cv, None, tolerance))
     changes = abs(found.mesh_change), abs(found.terms_change)
     if tolerance:
         notes.append(verdict.corrected(base.probability, found.probability, found.last.step))

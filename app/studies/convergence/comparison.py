@@ -57,6 +57,7 @@ class CommonLines:
         first_shares: Each line's share of pf in the model in which they were laid.
         anchors: Points on that model's limit state, shape (k, d): one for each mode.
         margins: g at the anchors, in units of that model's slopes, `anchor_slopes`.
+        drift: The largest change of those from the model before. Unlike pf, it has no upper bound.
         planes: The tangent at each anchor, with which its lines turn; none if failure is spread.
         is_exact: False if each line follows its own normal, which gives the ratio to first order.
         cosine: Of the widest angle by which the last model turned a line.
@@ -73,6 +74,7 @@ class CommonLines:
     anchors: Array
     margins: Array
     anchor_slopes: Array
+    drift: float = 0.0
     planes: Sequence[Plane] = ()
     is_exact: bool = True
     cosine: float = 1.0
@@ -123,7 +125,9 @@ def follow_lines(run: Run, lines: CommonLines, further: Mask | None = None) -> C
         further: The coordinates that only this model reads, shape (d,). The lines are 0 in them.
     """
     values = run.values(lines.anchors)
-    lines = replace(lines, margins=values / lines.anchor_slopes, cosine=1.0)
+    margins = values / lines.anchor_slopes
+    drift = max((margins - lines.margins).tolist(), key=abs)
+    lines = replace(lines, margins=margins, drift=drift, cosine=1.0)
     fresh = np.zeros_like(lines.base_points)
     if further is not None:
         fresh[:, further] = run.rng.standard_normal((len(fresh), further.sum()))
@@ -198,15 +202,17 @@ def _candidates(
     rows, shares = _resample(run.rng, failures, np.zeros(len(points), int), _SPREAD_FACTOR * count)
     mean = weights @ points
     mean[np.abs(mean) < 3 / math.sqrt(effective_size(failures))] = 0  # What may be noise.
-    gradients = run.gradients(points[rows])
-    shared = np.linalg.norm(mean) >= _SHARED_REACH * reach
-    for direction in [mean] * bool(shared) + [None]:
-        directions = unit_rows(-gradients if direction is None else np.tile(mean, (len(rows), 1)))
-        slopes = np.einsum("nd,nd->n", gradients, directions)
-        if (slopes < 0).all():
-            lines, failed_at = _through(run, points[rows], directions, slopes)
-            lines = replace(lines, is_exact=direction is not None)
+    if np.linalg.norm(mean) >= _SHARED_REACH * reach:
+        direction = unit_rows(mean[None])[0]
+        slope = float(run.gradients(points[rows[:1]])[0] @ direction)
+        if slope < 0:
+            lines, failed_at = _through(run, points[rows], direction, slope)
             yield _weighted(lines, shares, probability), failed_at
+    gradients = run.gradients(points[rows])
+    if gradients.any(axis=1).all():
+        slopes = -np.linalg.norm(gradients, axis=1)
+        lines, failed_at = _through(run, points[rows], unit_rows(-gradients), slopes)
+        yield _weighted(replace(lines, is_exact=False), shares, probability), failed_at
 
 
 def _from_prior(
@@ -243,9 +249,10 @@ def _along_planes(
 
 
 def _through(
-    run: Run, points: Array, directions: Array, slopes: Array
+    run: Run, points: Array, direction: Array, slope: Array | float
 ) -> tuple[CommonLines, Array]:
     """A line through each failed point, as a mode of its own; and that point's t."""
+    directions, slopes = np.zeros_like(points) + direction, np.zeros(len(points)) + slope
     failed_at = np.einsum("nd,nd->n", points, directions)
     lines = CommonLines(
         base_points=across(points, directions),

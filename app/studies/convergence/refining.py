@@ -1,7 +1,6 @@
 """Refining a mesh where the adjoint says that it matters, until the rest of its error is known."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,10 +14,10 @@ from app.reliability.limit_state import Array
 from app.reliability.run import Run
 from app.studies.convergence import verdict
 from app.studies.convergence.steps import (
+    Recourse,
     Skipped,
     Solved,
     Solver,
-    along_lines,
     mesh_of,
     reason_of,
     with_cell_errors,
@@ -50,6 +49,8 @@ _SLIGHT, _SLIGHT_IF_DEAR = 0.02, 0.05
 #: Changes that keep this share from one step to the next lead to no limit. A stress at a crack's
 #: tip has 1.4, a logarithm 1, and the slowest converging response 0.5 to 0.7.
 _LASTING = 0.77
+#: A larger share than this is more often noise than a trend, so it only widens the interval.
+_SLOWEST_LIKELY = 0.5
 
 
 @dataclass(frozen=True)
@@ -81,87 +82,83 @@ class Refinement:
         expected = 1 - share * (1 - 0.5 ** mesh_of(self.problem).order)
         last, before = changes[-1], changes[-2] if len(changes) > 1 else 0.0
         ratio = float(np.clip(last / before, 0, _LASTING)) if before else expected
-        rest = last * ratio / (1 - ratio)
-        doubt = max(abs(rest), abs(last) * expected / (1 - expected), abs(before) * expected**2)
+        rest = last * _sum_after(min(ratio, max(expected, _SLOWEST_LIKELY)))
+        doubt = max(abs(last) * _sum_after(max(ratio, expected)), abs(before) * expected**2)
         return Rest.of(self.models[-1].probability, rest, doubt)
 
     @property
     def diverges(self) -> bool:
-        """Whether g at some mode has run away over four steps, with no sign of slowing."""
-        changes = self._margin_changes()[-4:]
-        if len(changes) < 4:
-            return False
-        earlier, later = changes[:2].sum(axis=0), changes[2:].sum(axis=0)
-        one_way = (changes * later > 0).sum(axis=0) >= 3
-        return bool((one_way & _lasts(earlier, later, _LASTING**2)).any())
+        """Whether g has run away over four steps, with no sign of slowing."""
+        drifts = self._drifts()[-4:]
+        earlier, later = sum(drifts[:2]), sum(drifts[2:])
+        one_way = len(drifts) == 4 and sum(drift * later > 0 for drift in drifts) >= 3
+        return one_way and _lasts(earlier, later, _LASTING**2)
 
     def is_settled(self, allowed: float | None) -> bool:
         """Whether the doubt in log pf is within what is `allowed`, or else enough for a check."""
-        changes = self._margin_changes()
-        if allowed is None:
-            found = abs(math.log(self.models[-1].probability / self.models[0].probability))
-            allowed = max(_CHECK_DOUBT, _CHECK_SHARE * found)
-        if len(changes) == 1:
-            before, last = self.models[-2:]
-            moved = abs(math.log(last.probability / before.probability))
-            slight = _SLIGHT if _room(last) > 2 else _SLIGHT_IF_DEAR
-            still = moved < slight and abs(changes).max() < slight
-            return still and self.rest.doubt <= allowed
-        if len(changes) == 0 or _lasts(changes[-2], changes[-1], _LASTING).any():
+        drifts, last = self._drifts(), self.models[-1]
+        if not drifts:
             return False
-        return self.rest.doubt <= allowed
+        if len(drifts) == 1:
+            moved = math.log(last.probability / self.models[-2].probability)
+            slight = _SLIGHT if _room(last) > 2 else _SLIGHT_IF_DEAR
+            steady = max(abs(moved), abs(drifts[0])) < slight
+        else:
+            steady = not _lasts(*drifts[-2:], _LASTING)
+        found = abs(math.log(last.probability / self.models[0].probability))
+        return steady and self.rest.doubt <= (allowed or max(_CHECK_DOUBT, _CHECK_SHARE * found))
 
-    def _margin_changes(self) -> Array:
-        """Of g at each mode over each split, (steps, modes). Unlike pf, it has no upper bound."""
-        split = self.models[-len(self.shares) - 1 :]
-        return np.diff([model.lines.margins for model in split if model.lines], axis=0)
+    def _drifts(self) -> list[float]:
+        """The change of g over each step that split cells."""
+        split = self.models[len(self.models) - len(self.shares) :]
+        return [model.lines.drift for model in split if model.lines]
 
 
-def refine(solver: Solver, problem: Problem, first: Solved, allowed: float | None) -> Refinement:
+def refine(
+    solver: Solver, recourse: Recourse, problem: Problem, first: Solved, allowed: float | None
+) -> Refinement:
     """Raise the order, and split cells until pf has settled or is seen to have no limit.
 
     Args:
         solver: Pays for the solves.
+        recourse: For meshes that lines cannot be trusted with.
         problem: Whose mesh is refined.
         first: That problem, with its lines and its cells' errors.
         allowed: The doubt in log pf at which to stop; None for the few cheap steps of a check.
     """
+
+    def advance(done: Refinement, mesh: MeshSpec, *share: float) -> Refinement:
+        finer = with_mesh(problem, mesh)
+
+        def extended(solved: Solved) -> Refinement:
+            return Refinement(finer, (*done.models, solved), done.shares + share)
+
+        def work(run: Run, built: BuiltProblem) -> Solved:
+            solved = recourse.compare(run, built, done.models[-1])
+            return solved if extended(solved).is_settled(allowed) else with_cell_errors(run, solved)
+
+        try:
+            solved = solver.step(finer, work)
+        except Skipped as reason:
+            return replace(done, stop=str(reason))
+        if allowed:
+            solver.run.announce(verdict.progress(solved.step))
+        return extended(solved)
+
     done, spec = Refinement(problem, (first,)), mesh_of(problem)
     assert first.mesh is not None
     raised = 2**first.mesh.dimension * (first.step.unknowns or 0)
     if spec.order == 1 and (allowed or raised <= _MOST_RAISED):
-        done = _advance(solver, done, replace(spec, order=2), (), allowed)
+        done = advance(done, replace(spec, order=2))
+    growth = _TOLERANCE_GROWTH if allowed else _CHECK_GROWTH
     for _ in range(_TOLERANCE_STEPS if allowed else _CHECK_STEPS):
-        growth = _TOLERANCE_GROWTH if allowed else _CHECK_GROWTH
         try:
-            finer, share = solver.run.on_root(partial(_split, done, growth))
+            done = advance(done, *solver.run.on_root(partial(_split, done, growth)))
         except InputError as error:
             return replace(done, stop=reason_of(error))
-        done = _advance(solver, done, finer, (share,), allowed)
         if done.stop or done.is_settled(allowed) or done.diverges:
             break
     return done
-
-
-def _advance(
-    solver: Solver, done: Refinement, mesh: MeshSpec, share: Sequence[float], allowed: float | None
-) -> Refinement:
-    problem = with_mesh(done.problem, mesh)
-
-    def extended(solved: Solved) -> Refinement:
-        return Refinement(problem, (*done.models, solved), (*done.shares, *share))
-
-    def work(run: Run, built: BuiltProblem) -> Solved:
-        solved = along_lines(run, built, done.models[-1])
-        return solved if extended(solved).is_settled(allowed) else with_cell_errors(run, solved)
-
-    try:
-        solved = solver.step(problem, work)
-    except Skipped as reason:
-        return replace(done, stop=str(reason))
-    if allowed:
-        solver.run.announce(verdict.progress(solved.step))
-    return extended(solved)
 
 
 def _split(done: Refinement, growth: float) -> tuple[MeshSpec, float]:
@@ -198,6 +195,11 @@ def _largest(errors: Array, share: float, most: int) -> Indices:
     return np.flatnonzero(errors >= falling[count - 1] * (1 - 1e-3))
 
 
-def _lasts(earlier: Array, later: Array, share: float) -> Array:
-    """Where a change that matters goes the way of the one before, and keeps that share of it."""
-    return (abs(later) > _SLIGHT / 2) & (earlier * later > 0) & (abs(later) >= share * abs(earlier))
+def _sum_after(ratio: float) -> float:
+    """Of all changes after a change of 1, if each keeps this share of the one before."""
+    return ratio / (1 - ratio)
+
+
+def _lasts(earlier: float, later: float, share: float) -> bool:
+    """Whether a change that matters goes the way of the one before, and keeps that share of it."""
+    return abs(later) > _SLIGHT / 2 and earlier * later > 0 and abs(later) >= share * abs(earlier)

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import astuple, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
@@ -16,6 +17,7 @@ from app.reliability.errors import BudgetExhausted, Interrupted
 from app.reliability.estimation import run_method
 from app.reliability.evidence import Estimate
 from app.reliability.limit_state import Array, BatchFunction, LimitState
+from app.reliability.margins import structure_of
 from app.reliability.methods import ChosenMethod
 from app.reliability.result import Calls, Result, Solves
 from app.reliability.run import Run
@@ -32,6 +34,11 @@ _MOST_PLACES = 64
 #: A model is of no use if this share of its solves fails. Where failed solves are themselves the
 #: way to fail, about half do.
 _BROKEN_SHARE = 0.9
+#: Lines that scatter more than this cv say less than a whole estimate does.
+MOST_CV = 0.25
+#: With many margins, this much scatter, or a line turned beyond this cosine, shows that the places
+#: of failure have moved. Unless pf is still below the third, it is plain that the model is no good.
+_MOVED_CV, _MOVED_COSINE, _RARE = 0.08, 0.92, 0.1
 _STOPS = {
     "budget": "it does not fit within --max-calls",
     "no-failure": "no failure was found with it",
@@ -246,19 +253,51 @@ def along_lines(run: Run, built: BuiltProblem, previous: Solved) -> Solved:
     )
 
 
-def by_own_run(
-    run: Run, built: BuiltProblem, method: ChosenMethod, base: Result, lines: int = 0
-) -> Solved:
-    """A model's pf from a whole estimate, with that many new lines through its failures."""
-    result = estimate_within(run, method)
-    if result.status == "interrupted":
-        raise Interrupted
-    if result.status != "converged" or not result.failure_probability or not result.evidence:
-        raise Skipped(_STOPS.get(result.status, _STOPS["no-failure"]))
-    solved = from_estimate(run, built, result.evidence, lines)
-    source = f"{solved.step.cells} cells, {built.dimension} inputs"
-    errors = {source: np.array([result.cv or 0]), "base": -np.array([base.cv or 0])}
-    return replace(solved, errors=errors, estimate=replace(result, evidence=None))
+@dataclass(frozen=True)
+class Recourse:
+    """Gives a model's pf by a whole estimate, where lines cannot be trusted with it.
+
+    Attributes:
+        method: Of that estimate.
+        base: The estimate of the run's own model.
+        lines: How many to lay through the new failures.
+    """
+
+    method: ChosenMethod
+    base: Result
+    lines: int
+
+    def estimate(self, run: Run, built: BuiltProblem) -> Solved:
+        """The model's pf. Raises `Skipped` if the estimate does not converge."""
+        result = estimate_within(run, self.method)
+        if result.status == "interrupted":
+            raise Interrupted
+        if result.status != "converged" or not result.failure_probability or not result.evidence:
+            raise Skipped(_STOPS.get(result.status, _STOPS["no-failure"]))
+        solved = from_estimate(run, built, result.evidence, self.lines)
+        source = f"{solved.step.cells} cells, {built.dimension} inputs"
+        errors = {source: np.array([result.cv or 0]), "base": -np.array([self.base.cv or 0])}
+        return replace(solved, errors=errors, estimate=replace(result, evidence=None))
+
+    def compare(self, run: Run, built: BuiltProblem, previous: Solved) -> Solved:
+        """Along the lines of a `previous` model, unless this one fails in other places than it.
+
+        Lines would meet those too seldom, and so give too low a pf.
+        """
+        solved = along_lines(run, built, previous)
+        lines = solved.lines
+        assert lines is not None
+        scatter = np.linalg.norm(lines.errors)
+        if (structure_of(run).margins or 1) > 1:
+            moved = scatter > _MOVED_CV or lines.cosine < _MOVED_COSINE
+        else:
+            moved = scatter > MOST_CV
+        if moved and solved.probability < _RARE:
+            with suppress(Skipped):  # The lines' scatter still goes into the interval.
+                own = self.estimate(run, built)
+                if own.lines:
+                    return replace(own, lines=replace(own.lines, drift=lines.drift))
+        return solved
 
 
 def estimate_within(run: Run, method: ChosenMethod) -> Result:

@@ -17,12 +17,13 @@ from app.reliability.run import Run
 from app.studies.convergence import verdict
 from app.studies.convergence.outcome import Convergence, Series, Trend
 from app.studies.convergence.steps import (
+    MOST_CV,
     OpenRun,
+    Recourse,
     Skipped,
     Solved,
     Solver,
     along_lines,
-    by_own_run,
     doubled_terms,
     estimate_within,
     from_estimate,
@@ -41,8 +42,6 @@ _ALL_VARIANCE = 0.9999
 #: The default method's base estimate gets this share of the target cv. Its error is that of
 #: every step, and its solves are the cheapest.
 _BASE_CV = 0.4
-#: Lines that scatter more than this say less than a whole run does.
-_MOST_CV = 0.25
 
 
 def study_convergence(run: OpenRun, refinements: int) -> Convergence:
@@ -161,12 +160,12 @@ class _Study:
         last = found[-1]
         if last.lines and last.lines.is_exact:
             solved = along_lines(run, built, last)
-            if solved.cv <= _MOST_CV:
+            if solved.cv <= MOST_CV:
                 if find_trend(_series([*found, solved])).finding == "not-converging":
                     with suppress(BudgetExhausted):  # This only names the place.
                         return with_cell_errors(run, solved)
                 return solved
-        return by_own_run(run, built, self.solver.run.method, self.result)
+        return Recourse(self.solver.run.method, self.result, lines=0).estimate(run, built)
 
     def conclude(self, problem: Problem, meshes: list[Solved], terms: list[Solved]) -> Convergence:
         """The best value is the mesh's limit, moved as the further terms move the base."""
