@@ -190,30 +190,39 @@ def _interval(result: Result, found: _Findings) -> tuple[float, float]:
 
 def _remarks(found: _Findings, tolerance: float | None) -> tuple[list[Doubt], list[str]]:
     """The warnings and the notes."""
-    mesh, terms, base = found.mesh, found.terms, found.base
-    notes = verdict.geometry_notes(base.mesh)
-    if mesh.diverges:
-        return [verdict.no_limit(found.last.worst_place(), base.mesh)], notes
-    allowed = math.log1p(tolerance) if tolerance else math.log(_WARNING_FACTOR)
+    notes = verdict.geometry_notes(found.base.mesh)
+    if found.mesh.diverges:
+        return [verdict.no_limit(found.last.worst_place(), found.base.mesh)], notes
+    if tolerance is None:
+        return _doubts_of_check(found), notes
+    notes.append(verdict.corrected(found.base.probability, found.probability, found.last.step))
+    mesh, terms, allowed = found.mesh, found.terms, math.log1p(tolerance)
     doubts = []
-    if not mesh.is_settled(tolerance and allowed) and (tolerance or mesh.rest.doubt > allowed):
-        doubts.append(verdict.left_open("mesh", mesh.rest.doubt, mesh.stop, tolerance))
-    if terms.rest.doubt > allowed * (1 if tolerance else 2):
+    if not mesh.is_settled(allowed) or found.cv > tolerance:
+        doubt = math.hypot(mesh.rest.doubt, found.cv)
+        doubts.append(verdict.left_open("mesh", doubt, mesh.stop, tolerance))
+    if terms.rest.doubt > allowed:
         doubts.append(verdict.left_open("terms", terms.rest.doubt, terms.stop, tolerance))
-    if tolerance and found.cv > tolerance and not doubts:
-        doubts.append(verdict.left_open("mesh", 2 * found.cv, None, tolerance))
-    changes = abs(found.mesh_change), abs(found.terms_change)
-    if tolerance:
-        notes.append(verdict.corrected(base.probability, found.probability, found.last.step))
-    elif abs(found.mesh_change + found.terms_change) > allowed:
-        # A part that is not itself over the limit is named if it holds a third of the whole.
-        least = min(allowed, sum(changes) / 3)
-        if changes[0] >= least:
-            place = terms.solved.worst_place()
-            doubts.append(verdict.too_coarse(found.mesh_change, found.probability, place))
-        if changes[1] >= least:
-            doubts.append(verdict.too_few(found.terms_change, found.probability, base.step))
     return doubts, notes
+
+
+def _doubts_of_check(found: _Findings) -> list[Doubt]:
+    """At most one for the mesh, and one for the terms."""
+    mesh, terms, allowed = found.mesh, found.terms, math.log(_WARNING_FACTOR)
+    by_mesh, by_terms = found.mesh_change, found.terms_change
+    least = math.inf
+    if abs(by_mesh + by_terms) > allowed:  # Then name each that holds a third of it, or as much.
+        least = min(allowed, (abs(by_mesh) + abs(by_terms)) / 3)
+    doubts = []
+    if abs(by_mesh) >= least:
+        doubts.append(verdict.too_coarse(by_mesh, found.probability, terms.solved.worst_place()))
+    elif mesh.rest.doubt > allowed:
+        doubts.append(verdict.left_open("mesh", mesh.rest.doubt, mesh.stop, None))
+    if abs(by_terms) >= least:
+        doubts.append(verdict.too_few(by_terms, found.probability, found.base.step))
+    elif terms.rest.doubt > allowed:
+        doubts.append(verdict.left_open("terms", terms.rest.doubt, terms.stop, None))
+    return doubts
 
 
 def _store(folder: Path, found: _Findings, *, with_mesh: bool) -> None:

@@ -77,11 +77,11 @@ class Refinement:
         unless two steps show another ratio. The cells that were not split keep theirs.
         """
         indices = index_of(np.array([model.probability for model in self.models]))
-        changes = np.diff(indices)[-max(len(self.shares), 1) :]
+        before, last = np.diff(indices, prepend=indices[0])[-2:]
         share = self.shares[-1] if self.shares else 1.0
         expected = 1 - share * (1 - 0.5 ** mesh_of(self.problem).order)
-        last, before = changes[-1], changes[-2] if len(changes) > 1 else 0.0
-        ratio = float(np.clip(last / before, 0, _LASTING)) if before else expected
+        has_trend = len(self.shares) > 1 and before != 0
+        ratio = float(np.clip(last / before, 0, _LASTING)) if has_trend else expected
         rest = last * _sum_after(min(ratio, max(expected, _SLOWEST_LIKELY)))
         doubt = max(abs(last) * _sum_after(max(ratio, expected)), abs(before) * expected**2)
         return Rest.of(self.models[-1].probability, rest, doubt)
