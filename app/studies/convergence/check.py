@@ -15,6 +15,7 @@ from app.reliability.result import Doubt, Result, plain
 from app.studies.convergence import verdict
 from app.studies.convergence.refining import Refinement, refine
 from app.studies.convergence.steps import (
+    MOST_CV,
     OpenRun,
     Recourse,
     Skipped,
@@ -31,7 +32,9 @@ _MAP_FORMAT = 1
 #: A check lays a line for this many of the estimate's solves, so that it costs no more than that
 #: did; and at least as many as fit in about a second, which is this many unknowns.
 _SOLVES_A_LINE, _UNKNOWNS_A_SECOND = 25, 20_000
-_FEWEST_LINES, _CHECK_LINES, _MOST_LINES = 4, 10, 120
+#: The fewest that show their own scatter; the number that does where they scatter little, with
+#: which a tolerance begins; the most for a check; and the most for a tolerance.
+_FEWEST_LINES, _USUAL_LINES, _CHECK_LINES, _MOST_LINES = 4, 10, 30, 120
 #: A whole estimate of a finer model may take this many calls, or three times those of the run's.
 _OWN_RUN_CALLS = 2000
 #: The user is warned if the part's pf is further than this factor from the model's.
@@ -122,11 +125,10 @@ def read_error_map(folder: Path) -> Array | None:
 
 
 def _line_count(result: Result, run: OpenRun, tolerance: float | None) -> int:
-    if tolerance or run.built.model is None:
-        return _CHECK_LINES
+    assert run.built.model is not None
     solves = result.solves.forward + result.solves.adjoint if result.solves else 0
-    affordable = max(solves // _SOLVES_A_LINE, _UNKNOWNS_A_SECOND // run.built.model.unknowns)
-    return min(max(affordable, _FEWEST_LINES), _CHECK_LINES)
+    cheap = _USUAL_LINES if tolerance else _UNKNOWNS_A_SECOND // run.built.model.unknowns
+    return max(min(solves // _SOLVES_A_LINE, _CHECK_LINES), min(cheap, _USUAL_LINES), _FEWEST_LINES)
 
 
 def _examine(solver: Solver, result: Result, lines: int, tolerance: float | None) -> _Findings:
@@ -145,7 +147,9 @@ def _examine(solver: Solver, result: Result, lines: int, tolerance: float | None
         "target_cv": solver.run.method.target_cv,
         "max_calls": calls,
     }
-    recourse = Recourse(choose_method(options), result, lines)
+    # More lines could not bring a larger scatter down to half of a tolerance.
+    most_cv = min(MOST_CV, tolerance / 2 * math.sqrt(_MOST_LINES / lines)) if tolerance else MOST_CV
+    recourse = Recourse(choose_method(options), result, lines, most_cv)
     allowed = tolerance and math.log1p(tolerance)
     terms = lengthen(solver, recourse, base, allowed and _TERMS_SHARE * allowed)
     if allowed:
@@ -198,9 +202,8 @@ def _remarks(found: _Findings, tolerance: float | None) -> tuple[list[Doubt], li
     notes.append(verdict.corrected(found.base.probability, found.probability, found.last.step))
     mesh, terms, allowed = found.mesh, found.terms, math.log1p(tolerance)
     doubts = []
-    if not mesh.is_settled(allowed) or found.cv > tolerance:
-        doubt = math.hypot(mesh.rest.doubt, found.cv)
-        doubts.append(verdict.left_open("mesh", doubt, mesh.stop, tolerance))
+    if not mesh.is_settled(allowed):
+        doubts.append(verdict.left_open("mesh", mesh.rest.doubt, mesh.stop, tolerance))
     if terms.rest.doubt > allowed:
         doubts.append(verdict.left_open("terms", terms.rest.doubt, terms.stop, tolerance))
     return doubts, notes

@@ -51,6 +51,8 @@ _SLIGHT, _SLIGHT_IF_DEAR = 0.02, 0.05
 _LASTING = 0.77
 #: A larger share than this is more often noise than a trend, so it only widens the interval.
 _SLOWEST_LIKELY = 0.5
+#: The doubt is the whole of what remains, or this share of it once a third step keeps to the trend.
+_DOUBT_OF_TREND = 0.6
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,8 @@ class Refinement:
         ratio = float(np.clip(last / before, 0, _LASTING)) if has_trend else expected
         rest = last * _sum_after(min(ratio, max(expected, _SLOWEST_LIKELY)))
         doubt = max(abs(last) * _sum_after(max(ratio, expected)), abs(before) * expected**2)
+        if len(self.shares) > 2 and 0 < ratio < _SLOWEST_LIKELY:
+            doubt *= _DOUBT_OF_TREND
         return Rest.of(self.models[-1].probability, rest, doubt)
 
     @property

@@ -261,11 +261,13 @@ class Recourse:
         method: Of that estimate.
         base: The estimate of the run's own model.
         lines: How many to lay through the new failures.
+        most_cv: Lines that scatter more than this are not used.
     """
 
     method: ChosenMethod
     base: Result
-    lines: int
+    lines: int = 0
+    most_cv: float = MOST_CV
 
     def estimate(self, run: Run, built: BuiltProblem) -> Solved:
         """The model's pf. Raises `Skipped` if the estimate does not converge."""
@@ -287,12 +289,9 @@ class Recourse:
         solved = along_lines(run, built, previous)
         lines = solved.lines
         assert lines is not None
-        scatter = np.linalg.norm(lines.errors)
-        if (structure_of(run).margins or 1) > 1:
-            moved = scatter > _MOVED_CV or lines.cosine < _MOVED_COSINE
-        else:
-            moved = scatter > MOST_CV
-        if moved and solved.probability < _RARE:
+        scatter, has_places = np.linalg.norm(lines.errors), structure_of(run).margins != 1
+        moved = has_places and (scatter > _MOVED_CV or lines.cosine < _MOVED_COSINE)
+        if (moved or scatter > self.most_cv) and solved.probability < _RARE:
             with suppress(Skipped):  # The lines' scatter still goes into the interval.
                 own = self.estimate(run, built)
                 if own.lines:

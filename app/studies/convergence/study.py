@@ -165,7 +165,7 @@ class _Study:
                     with suppress(BudgetExhausted):  # This only names the place.
                         return with_cell_errors(run, solved)
                 return solved
-        return Recourse(self.solver.run.method, self.result, lines=0).estimate(run, built)
+        return Recourse(self.solver.run.method, self.result).estimate(run, built)
 
     def conclude(self, problem: Problem, meshes: list[Solved], terms: list[Solved]) -> Convergence:
         """The best value is the mesh's limit, moved as the further terms move the base."""
