@@ -5,7 +5,7 @@ import os
 import shutil
 import sys
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -25,13 +25,11 @@ _SEAL = "complete"
 _FLAGS = ["-O2", "-g0"]
 
 
-def compile_form(form: ufl.Form, entity_maps: Sequence[Any] = ()) -> fem.Form:
+def compile_form(form: ufl.Form) -> fem.Form:
     """`fem.form` through the cache. Ranks do not communicate, so any one may call it alone."""
     return _cached(
         form.signature(),
-        lambda options: fem.form(
-            form, jit_options=options, jit_comm=MPI.COMM_SELF, entity_maps=entity_maps
-        ),
+        lambda options: fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF),
     )
 
 

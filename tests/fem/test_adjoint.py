@@ -63,6 +63,7 @@ def test_a_sample_that_makes_no_sense_has_no_linearisation():
     assert model.error_indicators(sample, model.median_values).sum() == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_derivatives_of_one(python):
     done = python("-m", "mpi4py", "-m", __name__, ranks=2)
     assert done.returncode == 0, done.stderr
