@@ -137,9 +137,11 @@ class Region:
             kept = pieces.take(chosen[pieces.owners])
             return replace(kept, owners=(np.cumsum(chosen) - 1)[kept.owners])
 
-        entities = (values[chosen] for values in (self.rows, self.cells, self.numbers, self.shares))
-        return Region(
-            self.mesh, self.dimension, *entities, renumbered(self.pieces), renumbered(self.border)
+        entities = {
+            name: getattr(self, name)[chosen] for name in ("rows", "cells", "numbers", "shares")
+        }
+        return replace(
+            self, **entities, pieces=renumbered(self.pieces), border=renumbered(self.border)
         )
 
     def _in_cells(self, pieces: Pieces) -> Array:
@@ -222,7 +224,7 @@ def extent_of(mesh: MeshData, place: Place, *, support: bool = False) -> Extent:
     section = nothing = quadrature_sites(mesh, 0, np.empty((0, 1), dtype=np.int64), 0)
     if place.where is None:
         return Extent(_listed(mesh, *select_any(mesh, place, support=support)[0]), nothing)
-    marked = place.where.decide(gaps_at(place.where, mesh.points, tolerance(mesh)))
+    marked = contains(mesh, place, mesh.points)
     least = 0.0
     for dimension in range(mesh.dimension, 0, -1):
         rows = distinct(cell_parts(mesh, dimension))
@@ -237,6 +239,14 @@ def extent_of(mesh: MeshData, place: Place, *, support: bool = False) -> Extent:
             least = min(_SPILL, 3 * region.shares.max())
         section = nothing if least else next_section
     return Extent(_listed(mesh, *select_any(mesh, place)[-1]), nothing)
+
+
+def contains(mesh: MeshData, place: Place, points: Array) -> np.ndarray:
+    """Which of `points` (..., dimension) meet the place's condition; all, if it has none."""
+    if place.where is None:
+        return np.ones(points.shape[:-1], dtype=bool)
+    gaps = gaps_at(place.where, points.reshape(-1, points.shape[-1]), tolerance(mesh))
+    return place.where.decide(gaps).reshape(points.shape[:-1])
 
 
 def thin_layer_warnings(region: Region, place: Place) -> list[tuple[str, str]]:
@@ -325,8 +335,7 @@ def _meeting(mesh: MeshData, place: Place, dimension: int, rows: Indices) -> tup
     assert place.where is not None
     region = _listed(mesh, dimension, rows)
     if not dimension:
-        gaps = gaps_at(place.where, mesh.points[rows[:, 0]], tolerance(mesh))
-        return region.take(place.where.decide(gaps)), region.cut_sites(0)
+        return region.take(contains(mesh, place, mesh.points[rows[:, 0]])), region.cut_sites(0)
     local = reference.part_nodes(mesh.cell_type, mesh.degree, dimension)[region.numbers]
     shape = reference.part_type(mesh.cell_type, dimension)
     entities = Entities(shape, mesh.degree, mesh.points[mesh.cells[region.cells[:, None], local]])
@@ -343,7 +352,7 @@ def _meeting(mesh: MeshData, place: Place, dimension: int, rows: Indices) -> tup
     pieces = pieces.take(place.where.decide(pieces.inner_signs()))
     sizes = np.abs(np.linalg.det(pieces.corners[:, 1:] - pieces.corners[:, :1]))
     sizes /= 1 if entities.shape in reference.SIMPLICES else math.factorial(dimension)
-    shares = whole + np.bincount(pieces.owners, sizes, len(rows))
+    shares = whole.astype(float) + np.bincount(pieces.owners, sizes, len(rows))
     shares[shares > 1 - _ROUNDING] = 1
     pieces, border = pieces.take(shares[pieces.owners] < 1), faces.take(sides[0] != sides[1])
     region = replace(region, shares=shares, pieces=pieces, border=border)
@@ -367,7 +376,7 @@ def _thinned(sites: Sites, degree: int) -> Sites:
 
             offsets = sites.positions[rows] - sites.positions[rows].mean(axis=0)
             table = polyvander((offsets / np.abs(offsets).max()).T, degree)
-            moments = math.prod(axis.T[k] for axis, k in zip(table, exponents.T, strict=True))
+            moments = np.prod([axis.T[k] for axis, k in zip(table, exponents.T, strict=True)], 0)
             total, some = (
                 weights[rows].sum(),
                 np.random.default_rng(0).permutation(len(rows))[:_CANDIDATES],

@@ -142,7 +142,8 @@ class _Reader:
         return [self._value(entry, f"{key}[{axis}]") for axis, entry in enumerate(given)]
 
     def _material(self, table: Table, key: str) -> Iterator[Material]:
-        given, properties = self._given(table, "materials", key), {}
+        given = self._given(table, "materials", key)
+        properties: dict[str, Formula] = {}
         for physics in physics_of(self.document):
             for name, law in physics.properties.items():
                 if name not in given and not law.need:

@@ -99,6 +99,19 @@ def test_a_bed_has_a_reaction_on_any_part_of_it():
     assert found == pytest.approx({"sum": np.pi, "part": np.pi / 4})
 
 
+def test_a_bed_between_two_nodes_carries_the_load():
+    supports = [*rollers(1), {"where": "y == 0 and 0.1 < x < 0.4", "spring": {"y": 10}}]
+    found = solve(
+        box("triangle"),
+        "plane-strain",
+        materials=STEEL,
+        supports=supports,
+        loads=[{"where": "y == 1", "pressure": 1}],
+        responses={"bed": {"quantity": "reaction-y", "where": supports[1]["where"]}},
+    )
+    assert found["bed"] == pytest.approx(1)
+
+
 @pytest.mark.parametrize("cell_type", ["triangle", "tetrahedron"])
 def test_a_sector_of_a_tube_on_slanted_rollers(cell_type):
     """Its coordinates are rounded, as a file's would be."""
@@ -183,6 +196,7 @@ def test_formulas_that_the_cells_resolve_have_no_warning():
     ("tables", "note"),
     [
         ({"materials": [STEEL[0] | {"density": 1}]}, "density has no effect"),
+        ({"responses": {"r": SUM["sum"] | {"where": "y == 0 and x < 0.5"}}}, "goes on beyond"),
         ({"loads": [{"where": "y == 1", "force": [0, 1]}]}, "a thickness of 1"),
         (
             {"thickness": 2, "responses": {"r": {"quantity": "stress-xx", "reduce": "integral"}}},

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from app.fem.model import Model
-from tests.fem.models import box, describe, quarter_ring, responses, rollers, solve
+from tests.fem.models import box, bulge, describe, quarter_ring, responses, rollers, solve
 
 slow = pytest.mark.slow
 
@@ -41,6 +41,19 @@ def test_a_soft_layer_within_cells_is_exact_in_series_and_side_by_side(physics, 
         assert list(found.values()) == pytest.approx([force, *stresses], rel=1e-6)
 
 
+def test_a_soft_layer_across_an_irregular_mesh():
+    """It is under four cells thick, and a hundred times as soft."""
+    found = solve(
+        box("triangle", 12, warp=bulge),
+        "plane-strain",
+        materials=[*elastic(1), elastic(0.01)[0] | {"where": "0.33 < y < 0.63"}],
+        supports=rollers(2),
+        loads=[{"where": "y == 1", "pressure": -1}],
+        responses={"top": {"quantity": "displacement-y", "where": "y == 1", "reduce": "mean"}},
+    )
+    assert found["top"] == pytest.approx(30.7, rel=0.03)
+
+
 def test_a_peak_on_the_border_of_two_materials_is_not_averaged_away():
     """The stiff half's stress is 30 y, and so greatest where it ends."""
     stiff, soft = elastic(30, 1)
@@ -73,7 +86,7 @@ def test_three_materials_in_one_cell_conduct_in_series_with_a_warning():
     )
     model = Model(spec, box("interval", 8))
     assert model.median_values == pytest.approx([0.3 / 5 + 1 + 0.69 / 2, 100, -1])
-    assert [message[:12] for _, message in model.warnings] == ["materials[1]"]
+    assert [message[:12] for _, message in model.warnings] == ["materials[1]", "responses.fl"]
     assert "too thin" in model.warnings[0][1]
 
 

@@ -93,4 +93,4 @@ def _sampling_error(
         values = value_at_median(part.spec, formula, sites.points, key)
         sums.append([sites.weights @ values**power for power in powers])
     sizes = [sites.weights @ np.abs(values) ** power for power in powers]
-    return float(np.fmax.reduce(np.abs(np.subtract(*sums)) / sizes, initial=0))
+    return float(np.fmax.reduce(np.abs(np.subtract(sums[0], sums[1])) / sizes, initial=0))

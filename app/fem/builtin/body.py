@@ -11,12 +11,12 @@ import ufl
 from dolfinx import fem
 
 from app.fem.bindings import value_at_median
-from app.fem.builtin.materials import Materials, Phase, contains, laminate, work
+from app.fem.builtin.materials import Materials, Phase, laminate, work
 from app.fem.builtin.parameters import Parameters, Part
 from app.fem.domain import shared_errors
 from app.fem.elements import nodal_element
 from app.fem.physics.law import Physics, State
-from app.fem.places import cover, thin_layer_warnings
+from app.fem.places import contains, cover, thin_layer_warnings
 from app.fem.points import Expr
 from app.fem.sites import quadrature_sites
 from app.fem.sizing import require_room
@@ -79,7 +79,7 @@ class Body:
             if load.kind in physics.loads and physics.loads[load.kind].acts == "warming"
         ]
         if temperature is not None:
-            materials.require("expansion", np.arange(len(part.mesh.cells)))
+            materials.require("expansion")
         self._pressure_of, self.pressure_cells = self._share_pressures()
         element = nodal_element(part.mesh, part.spec.mesh, (len(physics.components),))
         with shared_errors(part.domain.comm):
@@ -122,9 +122,9 @@ class Body:
         expansions = [self._expansion(phase, anchored=anchored) for phase in phases]
 
         def elastic(k: int, strain: Expr) -> Expr:
-            if expansions[k] is None:
+            if (expansion := expansions[k]) is None:
                 return strain
-            return ufl.as_vector([a - b for a, b in zip(strain, expansions[k], strict=True)])
+            return ufl.as_vector([a - b for a, b in zip(strain, expansion, strict=True)])
 
         def stress(k: int, strain: Expr) -> Expr:
             return self._stress(elastic(k, strain), picks[k](self._pressures), phases[k])
@@ -185,9 +185,9 @@ class Body:
             rises.append(
                 self._temperature - everywhere.formula("model.reference_temperature", reference)
             )
-        return (
-            self.physics.expansion(phase) * sum(rises) if rises and self.physics.expansion else None
-        )
+        if not rises or self.physics.expansion is None:
+            return None
+        return self.physics.expansion(phase) * sum(rises)
 
     def _constraint(self, at: Parameters, layer: Layer) -> Expr:
         law, material = self.physics.mixed, layer.state.material
@@ -240,19 +240,10 @@ class Body:
         spec, mesh, formula = self.part.spec, self.part.mesh, table.properties[name]
         points = mesh.points[mesh.vertices[cells[:: 1 + len(cells) // _MOST_CELLS]]].mean(axis=1)
         names = sorted(formula.names.intersection(spec.ranges))[:_MOST_INPUTS]
-        cases = [
-            {},
-            *(
-                dict(zip(names, ends, strict=True))
-                for ends in itertools.product(*map(spec.ranges.get, names))
-            ),
-        ]
-        values = [
-            value_at_median(
-                replace(spec, medians={**spec.medians, **case}), formula, points, table.key
-            )
-            for case in cases
-        ]
+        values = []
+        for ends in itertools.product(*(spec.ranges[each] for each in names)):
+            extreme = replace(spec, medians={**spec.medians, **dict(zip(names, ends, strict=True))})
+            values.append(value_at_median(extreme, formula, points, table.key))
         return float(np.fmax.reduce(np.concatenate(values), initial=-np.inf))
 
 
@@ -266,7 +257,6 @@ class _Warming:
     def __init__(self, part: Part, materials: Materials, load: Load):
         mesh, self._load, self._materials = part.mesh, load, materials
         region = cover(mesh, load.place, mesh.dimension)
-        materials.require("expansion", region.cells[region.shares > 0.5])
         part.warnings.extend(thin_layer_warnings(region, load.place))
         self._shares = region.cell_shares()
         self._centres = np.zeros((len(mesh.cells), mesh.dimension))
@@ -275,6 +265,9 @@ class _Warming:
         inside = contains(mesh, load.place, materials.centres)
         follows = np.abs((inside * materials.shares).sum(axis=1, keepdims=True) - shares) < 0.01
         self._in_cut: Array = np.where(follows & (shares % 1 > 0), inside, shares)
+        plain = materials.main[np.setdiff1d(region.cells, materials.cut)]
+        in_cut = np.flatnonzero((self._in_cut * materials.shares).any(axis=0))
+        materials.require("expansion", np.union1d(plain, in_cut))
 
     def rise(self, phase: Phase, *, anchored: bool) -> Expr:
         """In a material, at its points."""

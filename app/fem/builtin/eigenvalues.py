@@ -69,7 +69,7 @@ class Spectrum:
         self.coefficients = list(dict.fromkeys(read))
         self._is_loaded = self._unknown in set(self.coefficients)
         for name in self.problem.needs:
-            body.materials.require(name, np.arange(len(part.mesh.cells)))
+            body.materials.require(name)
         _tell_limits(body, quantity, is_loaded=self._is_loaded)
 
         dofmap = body.space.dofmap
@@ -268,7 +268,7 @@ class Eigenvalues(Output):
             return None
         inverses = spectrum.inverses[self._modes]
         factors = -spectrum.problem.power * self._values(inverses) / inverses
-        slopes = np.array([spectrum.slope(index, coefficient) for index in self._modes])
+        slopes = np.array([spectrum.slope(int(k), coefficient) for k in self._modes])
         return sparse.csr_array((factors * (inverses > spectrum.floor))[:, None] * slopes)
 
     def monomials(self, of: Callable[[Expr], Monomials]) -> Monomials:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import ufl
 
 from app.fem.bindings import value_at_median
@@ -50,7 +51,7 @@ def load_terms(body: Body) -> tuple[list[Term], list[Tie]]:
             integrand = at.depth * _work(body, load, law, at, normal_at(region, at))
             if law.stiffens:
                 sizes = value_at_median(part.spec, load.values[0], region.centres(), load.key)
-                ties.append(Tie(region, at, integrand, 1.0 * (sizes[:, None] > 0)))
+                ties.append(Tie(region, at, integrand, np.sign(sizes)[:, None]))
             else:
                 terms.append(at.term(integrand))
     return terms, ties

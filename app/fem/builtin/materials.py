@@ -7,28 +7,17 @@ import numpy as np
 import ufl
 
 from app.fem.builtin.parameters import Parameters, Part
-from app.fem.cutting import gaps_at
 from app.fem.physics.law import Property
-from app.fem.places import Region, cover, thin_layer_warnings
+from app.fem.places import Region, contains, cover, thin_layer_warnings
 from app.fem.points import Expr, entries
-from app.mesh import MeshData
 from app.mesh.data import Indices, format_point
-from app.mesh.places import tolerance
-from app.mesh.spec import Array, Place
+from app.mesh.spec import Array
 from app.support.errors import InputError
 
 #: A gap or an overlap of less than this share of a cell is closed without a word.
 _SLACK = 0.02
 #: Less than this share of a cell is left to no filling material: it is an error of the cutting.
 _LEAST_REST = 1e-6
-
-
-def contains(mesh: MeshData, place: Place, points: Array) -> np.ndarray:
-    """Which of `points` (..., dimension) meet the place's condition; all, if it has none."""
-    if place.where is None:
-        return np.ones(points.shape[:-1], dtype=bool)
-    gaps = gaps_at(place.where, points.reshape(-1, points.shape[-1]), tolerance(mesh))
-    return place.where.decide(gaps).reshape(points.shape[:-1])
 
 
 class Materials:
@@ -115,10 +104,10 @@ class Materials:
         axes = range(self._mesh.dimension)
         return ufl.as_vector([self._bind(at, indices, name, f"{name}[{k}]") for k in axes])
 
-    def require(self, name: str, cells: Indices) -> None:
-        """Raise an `InputError` unless all materials in these `cells` give the property."""
+    def require(self, name: str, indices: Indices | None = None) -> None:
+        """Raise an `InputError` unless these materials, or else all, give the property."""
         for index, table in enumerate(self._tables):
-            if name not in table.properties and np.isin(self.cells_of(index), cells).any():
+            if name not in table.properties and (indices is None or index in indices):
                 raise InputError(
                     f"is missing, and {self.properties[name].need} needs it. Give a number or a "
                     "formula.",
@@ -229,8 +218,8 @@ def laminate(
 ) -> list[Expr]:
     """Each layer's strain in a stack with the mean `strain`, where all carry the same traction.
 
-    A mean of the moduli would be far too stiff across the layers. This is exact both across and
-    along them, if no jump's stress does work on another jump, as in isotropic materials.
+    A mean of the moduli would be far too stiff across the layers. This takes each jump on its
+    own, which is exact if no jump's stress does work on another, as in isotropic materials.
 
     Args:
         strain: The mean.

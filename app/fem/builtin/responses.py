@@ -19,6 +19,8 @@ from app.mesh.data import Indices, format_point
 from app.mesh.spec import Place
 
 _SUMS = ("mean", "integral")
+#: With this share of one material, a cell is cut only by a tolerance, as in ``y > 1.999``.
+_UNMIXED = 0.98
 
 
 def local_output(body: Body, response: Response) -> Output:
@@ -35,11 +37,7 @@ def local_output(body: Body, response: Response) -> Output:
     part.bindings[earlier:] = read
     if read and response.reduce not in _SUMS:
         _warn_of_forces(body, response, sites)
-    if read and response.at is not None and np.ptp(body.materials.main[sites.cells]):
-        part.notes.append(
-            f"{response.key} is read on the border of two materials, as the mean of both sides. "
-            "Move the point into one of them for its own value."
-        )
+        _warn_of_borders(body, response, sites)
     return output
 
 
@@ -110,6 +108,23 @@ def _point(part: Part, response: Response, at: tuple[float, ...]) -> Sites:
         f"{boundary_distance(mesh, point):.3g} from the nearest boundary."
     )
     return point_sites(mesh, np.array([cell]), position[None])
+
+
+def _warn_of_borders(body: Body, response: Response, sites: Sites) -> None:
+    """If a stress is read where materials meet."""
+    part, materials = body.part, body.materials
+    if np.isin(sites.cells, materials.cut[materials.shares.max(axis=1) < _UNMIXED]).any():
+        message = (
+            f"{response.key} is read in cells that a material's border cuts. Single values there "
+            "can be far off, unless the border runs parallel to the mesh's lines. Let the mesh "
+            "follow the border, or take a mean."
+        )
+        part.warnings.append(("place", message))
+    elif response.at is not None and np.ptp(materials.main[sites.cells]):
+        part.notes.append(
+            f"{response.key} is read on the border of two materials, as the mean of both sides. "
+            "Move the point into one of them for its own value."
+        )
 
 
 def _warn_of_forces(body: Body, response: Response, sites: Sites) -> None:

@@ -22,7 +22,7 @@ from app.mesh import select_any
 from app.mesh.data import Indices, format_point
 from app.mesh.mapping import edge_lengths
 from app.mesh.spec import Array, Place
-from app.mesh.topology import find_rows
+from app.mesh.topology import boundary, find_rows
 from app.support.errors import InputError
 
 _FREE, _AXIS = -1, -2
@@ -80,21 +80,19 @@ class Supports:
         Raises:
             InputError: If no support acts on that component there, or one only touches the place.
         """
-        part, name, sign = self._part, self._components[component], self._body.physics.reaction[1]
+        name, sign = self._components[component], self._body.physics.reaction[1]
         dofs, nodes = self.dofs[component]
         everywhere = fem.Function(self._body.space)
         everywhere.x.array[dofs] = -sign
         terms = [term.weighted(everywhere) for term in self._ties_at(place, component)]
-        selection = select_any(part.mesh, place, support=True)
-        here = np.zeros(len(self.held), dtype=bool)
-        here[part.nodes.at(selection)] = True
-        held = self.held[:, component]
-        contains_support = any(
-            name in part.spec.supports[index].values and here[own].all()
-            for index, own in self._nodes.items()
-        )
-        if contains_support or held[part.nodes.of_entities(*selection[0])].all(axis=1).any():
-            terms += reaction(residual, self._body.space, dofs[(here & held)[nodes]], sign)
+        try:
+            fixed = self._reacting(place, component)
+        except InputError:  # A bed may lie between two nodes.
+            if not terms:
+                raise
+        else:
+            if fixed.any():
+                terms += reaction(residual, self._body.space, dofs[fixed[nodes]], sign)
         if not terms:
             raise InputError(
                 f"this is a total over a support, and no support fixes `{name}` here. Name the "
@@ -102,6 +100,27 @@ class Supports:
                 place.key,
             )
         return terms
+
+    def _reacting(self, place: Place, component: int) -> np.ndarray:
+        """Which nodes at `place` are fixed; none, if supports only touch the place."""
+        part, mesh, held = self._part, self._part.mesh, self.held[:, component]
+        selection = select_any(mesh, place, support=True)
+        here = np.zeros(len(held), dtype=bool)
+        here[part.nodes.at(selection)] = True
+        contains_support = any(
+            self._components[component] in part.spec.supports[index].values and here[own].all()
+            for index, own in self._nodes.items()
+        )
+        if not (contains_support or held[part.nodes.of_entities(*selection[0])].all(axis=1).any()):
+            return np.zeros_like(here)
+        facets = part.nodes.of_entities(mesh.dimension - 1, boundary(mesh)[0])
+        facets = facets[(self._holder[facets, component] >= 0).all(axis=1)]
+        if (here[facets].any(axis=1) & ~here[facets].all(axis=1)).any():
+            part.notes.append(
+                f"The support goes on beyond {place.key}. The nodes on that border count wholly, "
+                "with about half a cell's reaction from beyond it."
+            )
+        return here & held
 
     def _numbering(self, space: fem.FunctionSpace) -> tuple[Indices, Indices]:
         table = space.dofmap.list

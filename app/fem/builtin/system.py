@@ -79,7 +79,7 @@ def _stage(body: Body) -> _Stage:
 
 
 def _output(built: list[_Stage], response: Response) -> Output:
-    quantity = response.quantity
+    quantity = response.quantity or ""
     for stage in built:
         body, physics = stage.body, stage.body.physics
         if quantity in physics.totals and response.place is not None:
@@ -91,7 +91,7 @@ def _output(built: list[_Stage], response: Response) -> Output:
             if quantity not in stage.spectra:
                 stage.spectra[quantity] = Spectrum(body, stage.supports, stage.equation, quantity)
             return Eigenvalues(stage.spectra[quantity], response)
-        if quantity is None or quantity in physics.quantities:
+        if not quantity or quantity in physics.quantities:
             return local_output(body, response)
     raise KeyError(quantity)
 
