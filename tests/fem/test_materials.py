@@ -86,8 +86,9 @@ def test_three_materials_in_one_cell_conduct_in_series_with_a_warning():
     )
     model = Model(spec, box("interval", 8))
     assert model.median_values == pytest.approx([0.3 / 5 + 1 + 0.69 / 2, 100, -1])
-    assert [message[:12] for _, message in model.warnings] == ["materials[1]", "responses.fl"]
-    assert "too thin" in model.warnings[0][1]
+    thin, *reads = (message for _, message in model.warnings)
+    assert thin.startswith("materials[1]") and "too thin" in thin
+    assert ["border cuts" in message for message in reads] == [True, True]
 
 
 def test_a_round_insulation_in_a_mesh_that_ignores_it():
