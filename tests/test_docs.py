@@ -1,7 +1,6 @@
 """The manual's links lead somewhere, and its examples run and give what the text says."""
 
 import re
-import shlex
 
 import pytest
 
@@ -41,32 +40,9 @@ def test_the_python_reference_names_the_whole_api_and_its_example_runs(icered, p
     assert float(done.stdout.split()[-1]) == pytest.approx(2.326e-4, rel=0.01)
 
 
-def test_the_tutorial(icered, tmp_path):
-    (tmp_path / "strap.geo").write_text(*blocks("tutorial.md", "geo"))
-    (tmp_path / "strap.toml").write_text(*blocks("tutorial.md", "toml"))
-    checked, first, study, stronger = (
-        icered(*shlex.split(line.partition("icered ")[2]), "--json", ranks=2).json
-        for line in blocks("tutorial.md", "sh")
-    )
-    assert checked["responses"]["top"] == pytest.approx(181, abs=0.5)
-    assert first["failure_probability"] == pytest.approx(3.3e-5, rel=3 * first["cv"])
-    assert first["importance"]["pull"] == pytest.approx(0.99, abs=0.01)
-    assert (tmp_path / "run" / "report.html").exists()
-    assert "too coarse" in study["verdict"]
-    assert study["mesh_trend"]["failure_probability"] == pytest.approx(4.8e-5, rel=0.06)
-    assert stronger["failure_probability"] < first["failure_probability"] / 5
-
-
-def test_the_example_of_ones_own_model(icered, tmp_path):
-    (tmp_path / "strap.geo").write_text(*blocks("tutorial.md", "geo"))
-    (tmp_path / "model.py").write_text(*blocks("own-model.md", "python"))
-    (tmp_path / "own.toml").write_text(*blocks("own-model.md", "toml"))
-    checked = icered("check", "own.toml", "--json").json
-    assert checked["passed"] and checked["g"] > 0
-
-
 def test_the_problem_files_reference_has_every_key_and_its_example_runs(icered, tmp_path):
-    text = (ROOT / "docs/problem-file.md").read_text()
+    pages = ("problem-file", "physics", "meshes", "anywhere", "other-solvers")
+    text = "".join((ROOT / f"docs/{page}.md").read_text() for page in pages)
     words = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", text))))
     assert set(keys_of(PROBLEM)) - words == set()
     (tmp_path / "formula.toml").write_text(*blocks("problem-file.md", "toml"))

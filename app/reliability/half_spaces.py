@@ -14,7 +14,7 @@ from scipy.special import log_ndtr, ndtr, softmax
 
 from app.reliability.evidence import Indices
 from app.reliability.limit_state import Array
-from app.reliability.margins import Tangents, ascending, linearise, solve_variants, structure_of
+from app.reliability.margins import Tangents, ascending, linearise, structure_of
 from app.reliability.run import Run, pieces
 
 #: A tangent taken this near its design point errs by about 0.02 in the index, at usual curvatures.
@@ -39,21 +39,6 @@ _NOISE = 1e-7
 #: Beyond this index, a probability is 0 in floating point.
 _FURTHEST = 37.0
 
-#: Exploration samples. One that is scaled by the index meets a half-space that matters about one
-#: time in six; these have from 0.5 to 1.3 times that scale.
-_SOLVED_SAMPLES, _FREE_SAMPLES, _SCALES = 64, 512, (0.5, 1.3)
-#: With few solved variables there are few places to hide in: this many samples for each.
-_SAMPLES_A_VARIABLE = 12
-#: A failed sample is a surprise if it is this share of the index short of every plane.
-_SURPRISE = 0.25
-_MOST_SURPRISES, _MOST_ROUNDS = 3, 4
-#: A new mode whose index is this much higher than the lowest has a thousandth of its probability.
-_MINOR = 1.5
-#: Planes within 30 degrees of each other may be tangents of one curved border.
-_PARALLEL = 0.87
-#: A mirror image lies this much further out than the failure that it mirrors.
-_MIRROR = -1.5
-
 
 @dataclass(frozen=True)
 class HalfSpaces:
@@ -63,6 +48,7 @@ class HalfSpaces:
         margins: The margin that each stands for, shape (r,). One margin may have several.
         directions: Unit vectors, shape (r, d).
         indices: The reliability indices, shape (r,).
+        slopes: How fast each margin falls along its direction.
         reached: How far along its direction each tangent was taken.
         offsets: How far that was from its design point, in the inputs that its margin reads.
     """
@@ -70,6 +56,7 @@ class HalfSpaces:
     margins: Indices
     directions: Array
     indices: Array
+    slopes: Array
     reached: Array
     offsets: Array
 
@@ -94,6 +81,10 @@ class HalfSpaces:
         steps = np.clip(self.indices - self.reached, -_TRUST_RADIUS, _TRUST_RADIUS)
         return (self.reached + steps)[:, None] * self.directions
 
+    def shortfalls(self, points: Array) -> Array:
+        """How far each point (n, d) is from failing in the model; below 0 where it does."""
+        return np.min(self.indices - points @ self.directions.T, axis=1)
+
     def multiplicities(self) -> Array:
         """How many fail on average when each one does, itself included; shape (r,).
 
@@ -115,20 +106,7 @@ def find_half_spaces(run: Run) -> HalfSpaces:
         (tangents,) = linearise(run, origin[None])
         if len(tangents.values):
             run.median_value = float(tangents.values.min())
-        return _settle(run, _from_tangents(run, tangents, origin))
-
-
-def explore(run: Run, known: HalfSpaces) -> tuple[HalfSpaces, bool]:
-    """Add the half-spaces that no tangent pointed to, and tell whether the search has ended."""
-    with run.stage("exploration"), run.probing():
-        for _ in range(_MOST_ROUNDS):
-            before = known
-            for point in _surprises(run, before):
-                if _shortfalls(known, point[None]) > _SURPRISE * known.indices.min():
-                    known += _beyond(run, known, point)
-            if known.indices[len(before) :].min(initial=np.inf) > before.indices.min() + _MINOR:
-                return known, True
-    return known, False
+        return settle(run, from_tangents(run, tangents, origin))
 
 
 def with_flanks(run: Run, known: HalfSpaces) -> HalfSpaces:
@@ -151,7 +129,7 @@ def with_flanks(run: Run, known: HalfSpaces) -> HalfSpaces:
         replies = linearise(run, np.array(points), wanted)
     result = known
     for point, tangents in zip(points, replies, strict=True):
-        found = _from_tangents(run, tangents, point)
+        found = from_tangents(run, tangents, point)
         same = found.margins[:, None] == known.margins
         cosines = np.where(same, found.directions @ known.directions.T, -np.inf)
         origins = known[cosines.argmax(axis=1)]
@@ -161,14 +139,14 @@ def with_flanks(run: Run, known: HalfSpaces) -> HalfSpaces:
     return result
 
 
-def _from_tangents(run: Run, tangents: Tangents, point: Array) -> HalfSpaces:
+def from_tangents(run: Run, tangents: Tangents, point: Array) -> HalfSpaces:
     lengths = np.linalg.norm(tangents.gradients, axis=1)
     directions = -tangents.gradients / lengths[:, None]
     directions[np.abs(directions) < _NOISE] = 0
     reached = directions @ point
     indices = reached + tangents.values / lengths
     offsets = _offsets(run, directions, indices[:, None] * directions, point)
-    return HalfSpaces(tangents.margins, directions, indices, reached, offsets)
+    return HalfSpaces(tangents.margins, directions, indices, lengths, reached, offsets)
 
 
 def _pointwise_fields(run: Run) -> list[range]:
@@ -204,7 +182,7 @@ def _unit(rows: Array) -> Array:
     return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
 
 
-def _settle(run: Run, spaces: HalfSpaces) -> HalfSpaces:
+def settle(run: Run, spaces: HalfSpaces) -> HalfSpaces:
     """Take new tangents, until those that matter are as near their design points as they get."""
     for _ in range(_MOST_STEPS):
         if not len(spaces):
@@ -223,7 +201,7 @@ def _settle(run: Run, spaces: HalfSpaces) -> HalfSpaces:
         new = spaces[:0]
         for point, group, tangents in zip(points, groups, replies, strict=True):
             kept[group[np.isin(spaces.margins[group], tangents.margins)]] = False
-            new += _from_tangents(run, tangents, point)
+            new += from_tangents(run, tangents, point)
         if not len(new):
             break
         spaces = spaces[kept] + new
@@ -244,7 +222,7 @@ def _shared_points(
         shared[:, field] = False
     attempts = (_groups(targets, shared, weights, radius) for radius in _GROUP_RADII)
     groups = next(filter(None, attempts), [np.arange(len(spaces))])
-    points = [_common_point(run, spaces[group], weights[group]) for group in groups]
+    points = [common_point(run, spaces[group], weights[group]) for group in groups]
     # Those outside all groups move too, or one that matters could be left behind as negligible.
     offsets = np.array([_offsets(run, spaces.directions, targets, point) for point in points])
     nearest = offsets.round(3).argmin(axis=0)
@@ -269,7 +247,7 @@ def _groups(
     return groups
 
 
-def _common_point(run: Run, group: HalfSpaces, weights: Array) -> Array:
+def common_point(run: Run, group: HalfSpaces, weights: Array) -> Array:
     """In each coordinate, the mean over the margins that read it; a pointwise field suits all."""
     targets = group.targets
     readers = _reads(run, group.directions) * (weights[:, None] + 1e-300)
@@ -280,83 +258,3 @@ def _common_point(run: Run, group: HalfSpaces, weights: Array) -> Array:
         # The cut-off keeps the field smooth where neighbours ask for slightly different values.
         point[field] = np.linalg.lstsq(rows, wanted, rcond=0.03)[0]
     return point
-
-
-def _shortfalls(spaces: HalfSpaces, points: Array) -> Array:
-    """How far each point (n, d) is from failing in the model; below 0 where it does."""
-    return np.min(spaces.indices - points @ spaces.directions.T, axis=1)
-
-
-def _surprises(run: Run, known: HalfSpaces) -> Array:
-    """Exploration samples that fail where the model is safe, the likeliest first.
-
-    The variables are drawn with an inflated variance. A field is not, since that would be like no
-    real one: it is at its median, or at the mirror image of a failure.
-    """
-    structure, index = structure_of(run), max(known.indices.min(), 1.0)
-    variables = np.ones(run.dimension, dtype=bool)
-    for field in structure.fields:
-        variables[field] = False
-    free = list(structure.free)
-    solved = np.setdiff1d(np.arange(run.dimension), free)
-
-    def inflated(*shape: int) -> Array:
-        return index * run.rng.uniform(*_SCALES, (*shape[:-1], 1)) * run.rng.standard_normal(shape)
-
-    count = min(_SOLVED_SAMPLES, _SAMPLES_A_VARIABLE * int(variables[solved].sum()))
-    likeliest = known.points[_first_highest(-known.indices)]
-    together = _common_point(run, known, softmax(log_ndtr(-known.indices)))
-    mirrored = _MIRROR * np.unique([likeliest, together], axis=0)
-    points = np.vstack([mirrored, inflated(count, run.dimension) * variables])
-    if free:
-        points = np.vstack([points, np.zeros(run.dimension)])
-    else:
-        points = _into_the_safe_domain(run, known, points)
-    variants = max(_FREE_SAMPLES // len(points), _SOLVED_SAMPLES) if free else 1
-    changes = inflated(len(points), variants, len(free)) * variables[free]
-    changes[:, 0] = points[:, free]
-    values = solve_variants(run, points, changes).values
-    run.with_stand_ins(values, int(np.isnan(values).all(axis=1).sum()))
-    rows, columns = np.nonzero(values <= 0)
-    failed = points[rows]
-    failed[:, free] = changes[rows, columns]
-    # The mirror image of all failures together shows the other side of every margin at once.
-    is_mirror = (rows < len(mirrored)) & (columns == 0)
-    order = np.argsort(np.linalg.norm(failed, axis=1) * np.where(is_mirror, -1, 1))
-    failed = failed[order]
-    return failed[_shortfalls(known, failed) > _SURPRISE * index][:_MOST_SURPRISES]
-
-
-def _into_the_safe_domain(run: Run, known: HalfSpaces, points: Array) -> Array:
-    """The points, each moved back from every plane that it is near to or beyond."""
-    index = known.indices.min()
-    for direction, distance in 2 * list(zip(known.directions, known.indices, strict=True)):
-        shortfalls = distance - points @ direction
-        near = np.flatnonzero(shortfalls < _SURPRISE * index)
-        wanted = index * run.rng.uniform(_SURPRISE, 1.0, len(near))
-        points[near] += np.outer(shortfalls[near] - wanted, direction)
-    return points
-
-
-def _beyond(run: Run, known: HalfSpaces, point: Array) -> HalfSpaces:
-    """The new half-spaces that the tangents at a surprising `point` lead to."""
-    (tangents,) = linearise(run, point[None])
-    found = _from_tangents(run, tangents, point)
-    # Only where a margin fails or nearly does is its tangent that of a border.
-    found = found[(found.indices - found.reached < SAME_MODE) & (found.reached > 0)]
-    found = found[_is_new(known, found)]
-    # Most surprises lie on the far flank of a known mode, and one margin is enough to show that.
-    worst = _settle(run, found[ascending(found.indices)[:1]])
-    if not _is_new(known, worst).any():
-        return found[:0]
-    found = _settle(run, found) if len(found) > 1 else worst
-    return found[_is_new(known, found) & (found.indices > 0)]
-
-
-def _is_new(known: HalfSpaces, found: HalfSpaces) -> NDArray[np.bool_]:
-    """Whether each faces another way than all `known` ones, or lies well in front of them."""
-    is_parallel = np.max(found.directions @ known.directions.T, axis=1, initial=0) > _PARALLEL
-    beyond = (found.indices + np.where(is_parallel, _MINOR, _NEAR_ENOUGH))[
-        :, None
-    ] * found.directions
-    return _shortfalls(known, beyond) > 0

@@ -14,14 +14,9 @@ from scipy.special import log_ndtr, logsumexp, ndtri_exp, softmax
 
 from app.reliability.errors import BudgetExhausted
 from app.reliability.evidence import Draws, Estimate, Indices, Mode, kept_points
-from app.reliability.half_spaces import (
-    SAME_MODE,
-    HalfSpaces,
-    explore,
-    find_half_spaces,
-    with_flanks,
-)
+from app.reliability.half_spaces import SAME_MODE, HalfSpaces, find_half_spaces, with_flanks
 from app.reliability.limit_state import Array
+from app.reliability.margin_exploration import explore
 from app.reliability.margin_proposals import Layer, Proposal, Shapes
 from app.reliability.margins import ascending, solve_variants, structure_of, thin
 from app.reliability.run import Run, pieces
@@ -77,11 +72,11 @@ def sample_margins(run: Run, least_batch: int = 0) -> Estimate | Handover:
     if not model.suits:
         return Handover(model.starts)
     # A single free input is integrated along its whole line, whichever way the border bends.
-    explored, is_complete = explore(run, spaces if len(free) == 1 else with_flanks(run, spaces))
+    explored, unexplained = explore(run, spaces if len(free) == 1 else with_flanks(run, spaces))
     if explored is not spaces:
         model = _Model.of(explored, free)
-    if not is_complete:
-        return Handover(model.starts)
+    if unexplained is not None:
+        return Handover(np.vstack([model.starts, unexplained]))
     if estimate := _sample(run, model, least_batch):
         return estimate
     run.note("The linearised margins were a poor guide, so the run went on with iCEred's levels.")

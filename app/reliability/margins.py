@@ -8,6 +8,8 @@ solve is made. The rows of both begin with the point.
 - ``variants`` gives g at many values of the inputs that need no new solve.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -187,6 +189,25 @@ def solve_variants(run: Run, points: Array, changes: Array) -> Variants:
     reply = run.ask("variants", rows, Calls(solves), work).reshape(count, changes.shape[1], -1)
     lowest = np.nan_to_num(reply[:, :, 1], nan=-1).astype(np.intp)
     return Variants(reply[:, :, 0], lowest, reply[:, :, 2:])
+
+
+@contextmanager
+def sparing_solves(run: Run) -> Iterator[None]:
+    """Within this, if a few free inputs are all there are, `run.values` scales the median's solve."""
+    limit_state, solves, dimension = run.limit_state, run.solves, run.dimension
+    if not len(structure_of(run).free) == dimension <= MAX_DIFFERENCED_DIMENSION:
+        yield
+        return
+
+    def value(points: Array) -> Array:
+        reply = limit_state.extras["variants"](np.append(np.zeros(dimension), points)[None])
+        return np.delete(reply.reshape(len(points), -1), 1, axis=1)
+
+    run.limit_state = replace(limit_state, value=value, gradient=None)
+    try:
+        yield
+    finally:
+        run.limit_state, run.solves = limit_state, solves
 
 
 def structure_of(run: Run) -> Structure:

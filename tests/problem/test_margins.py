@@ -100,6 +100,24 @@ def test_a_load_that_may_reverse_fails_both_ways():
     assert reversed_share == pytest.approx(tails[1] / sum(tails), abs=0.05)
 
 
+@pytest.mark.parametrize(
+    ("g", "truth"),
+    [
+        ("min(300 - peak, 5e3 - 1e3 * q / 100 - 6e3 * exp(-((q - 150) / 6)**4))", None),
+        ("where(peak > 170, -1, 1)", stats.gumbel_r(95.4995, 7.79697).sf(170)),
+    ],
+    ids=["a narrow pocket", "no slope"],
+)
+def test_an_awkward_g_of_loads_is_right_and_takes_no_further_solve(g, truth):
+    if truth is None:
+        loads = np.linspace(130, 170, 40_001)
+        fails = 5e3 - 10 * loads - 6e3 * np.exp(-(((loads - 150) / 6) ** 4)) <= 0
+        truth = stats.gumbel_r(95.4995, 7.79697).pdf(loads[fails]).sum() * 1e-3
+    result = app.estimate(UNIFORM.problem().with_overrides({"failure.g": g}), seed=1)
+    assert result.failure_probability == pytest.approx(truth, rel=3.5 * result.cv)
+    assert result.solves.forward == 1
+
+
 @pytest.mark.parametrize("name", ["Tie, field of strength", "Tie, field of stiffness"])
 def test_a_tie_that_may_fail_anywhere(name):
     reference, problem = json.loads(REFERENCES.read_text())[name], PARTS[name].problem()

@@ -11,6 +11,7 @@ from app.reliability.evidence import Estimate, Samples
 from app.reliability.limit_state import Array
 from app.reliability.line_checks import try_lines
 from app.reliability.margin_sampling import sample_margins
+from app.reliability.margins import sparing_solves
 from app.reliability.mixture_levels import COMMON, Component, DefensiveMixture, fit_mixture
 from app.reliability.mixture_sampling import fit_and_sample, sample, without_failure
 from app.reliability.modes import Modes, explore, follow, search_from
@@ -46,9 +47,10 @@ def estimate(run: Run, settings: Settings) -> Estimate:
     outcome = sample_margins(run, settings.samples or 0)
     if isinstance(outcome, Estimate):
         return outcome
-    if outcome.is_poor:
-        return by_levels(run, settings, outcome.starts)
-    return black_box(run, settings, outcome.starts, first)
+    with sparing_solves(run):
+        if outcome.is_poor:
+            return by_levels(run, settings, outcome.starts)
+        return black_box(run, settings, outcome.starts, first)
 
 
 def black_box(
