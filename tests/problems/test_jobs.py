@@ -252,7 +252,7 @@ def test_a_problem_file_is_read_without_the_solver(python):
 @pytest.mark.slow
 def test_the_pipe_at_the_median_is_a_long_tube():
     """Resistances in series give the temperatures, and Lamé's solution the pressure's part."""
-    built, responses = at_the_median("pipe")
+    built, responses = at_the_median("pipe", "mesh.refine=1")
     film, pressure = built.inputs.fields["film"].marginal, built.inputs.variables["pressure"]
     logarithm, ratio = np.log(1.25), 1.25**2
     resistances = np.array([1 / (5e-3 * 100), logarithm / 0.045, 1 / (film.median * 125)])
@@ -263,7 +263,7 @@ def test_the_pipe_at_the_median_is_a_long_tube():
     hoop += 2.4 * drop / 1.4 * (1 / logarithm - 2 * ratio / (ratio - 1))
     stresses = np.array([radial, hoop, 0.3 * (radial + hoop) - 2.4 * (inside - 15)])
     mises = np.linalg.norm(stresses - np.roll(stresses, 1)) / np.sqrt(2)
-    assert responses == pytest.approx({"stress": mises, "loss": 800 * np.pi * flow}, rel=0.002)
+    assert responses == pytest.approx({"stress": mises, "loss": 800 * np.pi * flow}, rel=0.001)
 
 
 @pytest.mark.slow
