@@ -74,6 +74,11 @@ class _Findings:
         return min(1.0, self.base.probability * math.exp(self.terms_change + self.mesh_change))
 
     @property
+    def place(self) -> Array | None:
+        """Where the response is singular, or else where the run's mesh errs most."""
+        return (self.last if self.mesh.diverges else self.terms.solved).worst_place(self.base)
+
+    @property
     def cv(self) -> float:
         """What the scatter of the lines adds to the estimate's own."""
         lines = self.last.errors.get("lines", [])
@@ -170,7 +175,7 @@ def _continuum(result: Result, found: _Findings, solver: Solver) -> dict[str, An
         "solves": solver.solves,
         "mesh_factor": math.exp(found.mesh_change) if has_limit else None,
         "terms_factor": math.exp(found.terms_change),
-        "place": (found.terms.solved if has_limit else found.last).worst_place(),
+        "place": found.place,
         "steps": [{key: getattr(model.step, key) for key in keys} for model in models],
     }
 
@@ -196,7 +201,7 @@ def _remarks(found: _Findings, tolerance: float | None) -> tuple[list[Doubt], li
     """The warnings and the notes."""
     notes = verdict.geometry_notes(found.base.mesh)
     if found.mesh.diverges:
-        return [verdict.no_limit(found.last.worst_place(), found.base.mesh)], notes
+        return [verdict.no_limit(found.place, found.base.mesh)], notes
     if tolerance is None:
         return _doubts_of_check(found), notes
     notes.append(verdict.corrected(found.base.probability, found.probability, found.last.step))
@@ -218,7 +223,7 @@ def _doubts_of_check(found: _Findings) -> list[Doubt]:
         least = min(allowed, (abs(by_mesh) + abs(by_terms)) / 3)
     doubts = []
     if abs(by_mesh) >= least:
-        doubts.append(verdict.too_coarse(by_mesh, found.probability, terms.solved.worst_place()))
+        doubts.append(verdict.too_coarse(by_mesh, found.probability, found.place))
     elif mesh.rest.doubt > allowed:
         doubts.append(verdict.left_open("mesh", mesh.rest.doubt, mesh.stop, None))
     if abs(by_terms) >= least:

@@ -9,7 +9,6 @@ import numpy as np
 from app.mesh import load_mesh, split_cells
 from app.mesh.spec import MeshSpec
 from app.problem import BuiltProblem, Problem
-from app.reliability.evidence import Indices
 from app.reliability.limit_state import Array
 from app.reliability.run import Run
 from app.studies.convergence import verdict
@@ -29,6 +28,9 @@ from app.support.errors import InputError
 #: The cells that are split hold this share of the estimated error, if there is room for them all:
 #: nearly all of it while the model is small, and then only what comes at a good price.
 _MARKED_IF_SMALL, _MARKED = 0.95, 0.75
+#: A step that splits less than this share shows too little. Around a singular point, a few cells
+#: always hold as much.
+_LEAST_MARKED = 0.35
 #: Closing the mesh around split cells takes about as many new cells again.
 _CLOSURE = 2
 #: A check's step may always reach this many unknowns, which take well under a second; by dimension.
@@ -41,14 +43,19 @@ _CHECK_GROWTH, _TOLERANCE_GROWTH = 1.5, 2.2
 #: A check raises first-order cells to second order only within this many unknowns.
 _MOST_RAISED = 100_000
 _CHECK_STEPS, _TOLERANCE_STEPS = 5, 12
+#: A check also ends when splitting has multiplied the unknowns by this.
+_CHECK_SIZE = 4
 #: A check has done enough when the doubt in log pf is below this, or this share of the error found.
-_CHECK_DOUBT, _CHECK_SHARE = 0.12, 0.25
+_CHECK_DOUBT, _CHECK_SHARE = 0.12, 0.3
 #: One step is enough if it changes log pf by less than this. Two meshes can agree by chance, so the
 #: wider bound holds only where a second step is dear.
 _SLIGHT, _SLIGHT_IF_DEAR = 0.02, 0.05
 #: Changes that keep this share from one step to the next lead to no limit. A stress at a crack's
 #: tip has 1.4, a logarithm 1, and the slowest converging response 0.5 to 0.7.
 _LASTING = 0.77
+#: Two steps at a singular point move the reliability index by more than this. Less is a peak that
+#: moves on to cells which have not been split yet.
+_RUNAWAY = 0.15
 #: A larger share than this is more often noise than a trend, so it only widens the interval.
 _SLOWEST_LIKELY = 0.5
 #: The doubt is the whole of what remains, or this share of it once a third step keeps to the trend.
@@ -76,11 +83,13 @@ class Refinement:
         """What the last mesh still lacks, from the last changes of the reliability index.
 
         Halving the cells leaves a quarter of a stress's error, or half with first-order cells,
-        unless two steps show another ratio. The cells that were not split keep theirs.
+        unless two steps show another ratio. The cells that were not split keep theirs. That is less
+        than their share of the bound, since errors far from the response partly cancel: the root of
+        the split cells' share fits what is seen.
         """
         indices = index_of(np.array([model.probability for model in self.models]))
         before, last = np.diff(indices, prepend=indices[0])[-2:]
-        share = self.shares[-1] if self.shares else 1.0
+        share = math.sqrt(self.shares[-1]) if self.shares else 1.0
         expected = 1 - share * (1 - 0.5 ** mesh_of(self.problem).order)
         has_trend = len(self.shares) > 1 and before != 0
         ratio = float(np.clip(last / before, 0, _LASTING)) if has_trend else expected
@@ -96,7 +105,7 @@ class Refinement:
         drifts = self._drifts()[-4:]
         earlier, later = sum(drifts[:2]), sum(drifts[2:])
         one_way = len(drifts) == 4 and sum(drift * later > 0 for drift in drifts) >= 3
-        return one_way and _lasts(earlier, later, _LASTING**2)
+        return one_way and abs(later) > _RUNAWAY and _lasts(earlier, later, _LASTING**2)
 
     def is_settled(self, allowed: float | None) -> bool:
         """Whether the doubt in log pf is within what is `allowed`, or else enough for a check."""
@@ -111,6 +120,11 @@ class Refinement:
             steady = not _lasts(*drifts[-2:], _LASTING)
         found = abs(math.log(last.probability / self.models[0].probability))
         return steady and self.rest.doubt <= (allowed or max(_CHECK_DOUBT, _CHECK_SHARE * found))
+
+    @property
+    def first_split(self) -> Solved:
+        """The model whose cells were split first."""
+        return self.models[-len(self.shares) - 1]
 
     def _drifts(self) -> list[float]:
         """The change of g over each step that split cells."""
@@ -162,6 +176,9 @@ def refine(
             return replace(done, stop=reason_of(error))
         if done.stop or done.is_settled(allowed) or done.diverges:
             break
+        size, start = (model.step.unknowns or 0 for model in (done.models[-1], done.first_split))
+        if not allowed and size > max(_CHECK_SIZE * start, _SMALL[first.mesh.dimension]):
+            break
     return done
 
 
@@ -173,13 +190,16 @@ def _split(done: Refinement, growth: float) -> tuple[MeshSpec, float]:
     errors = np.full(cells, 1 / cells) if last.cell_errors is None else last.cell_errors
     room = cells * max(growth, _room(last))
     most = cells if room >= 2**dimension * cells else (room - cells) / (2**dimension - 1) / _CLOSURE
+    fewest = _holding(errors, _LEAST_MARKED)
+    count = min(_holding(errors, _MARKED_IF_SMALL if _room(last) > 2 else _MARKED), int(most))
     while True:
-        marked = _largest(errors, _MARKED_IF_SMALL if _room(last) > 2 else _MARKED, math.ceil(most))
+        # Cells that symmetry makes equal stay together, so rounding does not choose among them.
+        marked = errors >= np.sort(errors)[-max(count, fewest)] * (1 - 1e-3)
         finer = split_cells(mesh_of(done.problem), last.mesh, marked)
         # Quadrilaterals and hexahedra are cut along whole rows, which may take far more.
-        if most <= 1 or len(load_mesh(finer).cells) <= room:
+        if count <= fewest or len(load_mesh(finer).cells) <= room:
             return finer, float(errors[marked].sum())
-        most = min(most, len(marked)) / 3
+        count //= 2
 
 
 def _room(solved: Solved) -> float:
@@ -189,14 +209,9 @@ def _room(solved: Solved) -> float:
     return _SMALL[solved.mesh.dimension] / cost
 
 
-def _largest(errors: Array, share: float, most: int) -> Indices:
-    """The fewest cells that hold this share, but about `most` at most (Dörfler's rule).
-
-    Cells that symmetry makes equal stay together, so that rounding does not choose among them.
-    """
-    falling = np.sort(errors)[::-1]
-    count = min(int(np.searchsorted(np.cumsum(falling), share)) + 1, most, len(errors))
-    return np.flatnonzero(errors >= falling[count - 1] * (1 - 1e-3))
+def _holding(errors: Array, share: float) -> int:
+    """The fewest cells that hold this share of the error (Dörfler's rule)."""
+    return min(int(np.searchsorted(np.cumsum(np.sort(errors)[::-1]), share)) + 1, len(errors))
 
 
 def _sum_after(ratio: float) -> float:

@@ -36,9 +36,9 @@ _MOST_PLACES = 64
 _BROKEN_SHARE = 0.9
 #: Lines that scatter more than this cv say less than a whole estimate does.
 MOST_CV = 0.25
-#: With many margins, this much scatter, or a line turned beyond this cosine, shows that the places
-#: of failure have moved. Unless pf is still below the third, it is plain that the model is no good.
-_MOVED_CV, _MOVED_COSINE, _RARE = 0.08, 0.92, 0.1
+#: With many margins, this much scatter, or terms that turn a line beyond this cosine, show that
+#: the places of failure have moved. Above the third, as pf, it is plain that the model is no good.
+_MOVED_CV, _MOVED_COSINE, _RARE = 0.12, 0.92, 0.1
 _STOPS = {
     "budget": "it does not fit within --max-calls",
     "no-failure": "no failure was found with it",
@@ -116,15 +116,24 @@ class Solved:
         """Of pf over the base's."""
         return float(np.linalg.norm(np.concatenate([[], *self.errors.values()])))
 
-    def worst_place(self) -> Array | None:
-        """That vertex of the worst cell around which the errors are largest, if they are known."""
+    def worst_place(self, first: "Solved | None" = None) -> Array | None:
+        """That vertex of the worst cell around which the errors are largest, if they are known.
+
+        A singular point is mostly a vertex of the `first` mesh, so one that is near is preferred.
+        """
         if self.mesh is None or self.cell_errors is None:
             return None
-        vertices = self.mesh.vertices
+        vertices, points = self.mesh.vertices, self.mesh.points
         totals = np.bincount(vertices.ravel(), np.repeat(self.cell_errors, vertices.shape[1]))
         worst = vertices[self.cell_errors.round(6).argmax()]
         means = totals[worst] / np.bincount(vertices.ravel())[worst]
-        return self.mesh.points[worst[means.round(6).argmax()]]
+        place = points[worst[means.round(6).argmax()]]
+        if first and first.mesh:
+            corners = first.mesh.points[np.unique(first.mesh.vertices)]
+            distances = np.linalg.norm(corners - place, axis=1)
+            if distances.min() <= np.linalg.norm(np.ptp(points[worst], axis=0)):
+                place = corners[distances.argmin()]
+        return np.where(np.abs(place) < 1e-9 * self.mesh.extent, 0.0, place)
 
 
 @dataclass
@@ -290,7 +299,8 @@ class Recourse:
         lines = solved.lines
         assert lines is not None
         scatter, has_places = np.linalg.norm(lines.errors), structure_of(run).margins != 1
-        moved = has_places and (scatter > _MOVED_CV or lines.cosine < _MOVED_COSINE)
+        turned = solved.slices != previous.slices and lines.cosine < _MOVED_COSINE
+        moved = has_places and (scatter > _MOVED_CV or turned)
         if (moved or scatter > self.most_cv) and solved.probability < _RARE:
             with suppress(Skipped):  # The lines' scatter still goes into the interval.
                 own = self.estimate(run, built)

@@ -175,7 +175,7 @@ class _Study:
         # A stress has the element's order; a point that moves with the cell size has order 1.
         mesh_trend = find_trend(by_mesh, 1 if at_gauss_points else mesh_of(problem).order)
         best, cv = mesh_trend.failure_probability, mesh_trend.cv
-        text, doubts = verdict.judge_mesh(by_mesh, mesh_trend, meshes[-1].worst_place())
+        text, doubts = verdict.judge_mesh(by_mesh, mesh_trend, meshes[-1].worst_place(meshes[0]))
         terms_trend: Trend | None = None
         if terms:
             terms_trend = find_trend(by_terms)
