@@ -7,7 +7,6 @@ from functools import partial, reduce
 
 import numpy as np
 
-from app.fem.places import cover, extent_of
 from app.inputs import RandomField, RandomInputs
 from app.inputs.field import FieldSpec, Region, expand_fields
 from app.inputs.nataf import fit_copula
@@ -53,6 +52,8 @@ def layer_cells(mesh: MeshData, layer: Place | None) -> Indices:
     """The cells that lie in a field's layer, wholly or in part; all cells if it has none."""
     if layer is None:
         return np.arange(len(mesh.cells))
+    from app.fem.places import cover  # It needs Basix, and a problem with no mesh must not.
+
     return np.unique(cover(mesh, layer, mesh.dimension).cells)
 
 
@@ -120,6 +121,8 @@ def _points_outside(problem: ProblemSpec, key: str, mesh: MeshData, cells: Indic
         point = np.array([as_tuple(table["at"])])
         return point[:0] if np.isin(locate(mesh, point[0], key)[0], cells).any() else point
     place = read_place(table, key, problem.document, {})
+    from app.fem.places import extent_of
+
     rows = extent_of(mesh, place, support=part == "supports").region.rows
     return mesh.points[rows[~np.isin(rows, mesh.vertices[cells]).all(axis=1)]].mean(axis=1)
 
