@@ -17,7 +17,7 @@ from app.reliability.limit_state import Array, LimitState
 from app.reliability.margins import ascending, linearise, solve_variants, structure_of, thin
 from app.reliability.run import MAX_DIFFERENCED_DIMENSION, Run
 
-#: With more distinct planes among the variables, a black box's search would take thousands of calls.
+#: With more distinct planes among the variables, a black box's search takes thousands of calls.
 _MOST_PLANES = 64
 #: Inflated draws: how many are solved, how many variants each has, and their standard deviations
 #: over the index. Each meets a hidden half-space that matters about one time in six.

@@ -19,6 +19,7 @@ from app.reliability.limit_state import Array
 from app.reliability.margin_exploration import explore
 from app.reliability.margin_proposals import Layer, Proposal, Shapes
 from app.reliability.margins import ascending, solve_variants, structure_of, thin
+from app.reliability.modes import MOST_MODES
 from app.reliability.run import Run, pieces
 from app.reliability.weights import Average, average
 
@@ -51,6 +52,7 @@ _MOST_DOMINANT, _CAUTION = 0.25, 1.3
 _NEGLIGIBLE_FAILURES = 1e-4
 #: In many dimensions only some variants of each solve keep their point, so that all solves can.
 _FEWEST_KEPT = 16
+#: Each start of a search costs several calls, and exploration finds the modes that are left.
 _MOST_STARTS = 32
 
 
@@ -70,17 +72,17 @@ def sample_margins(run: Run, least_batch: int = 0) -> Estimate | Handover:
         return Handover(np.empty((0, run.dimension)))
     model = _Model.of(spaces, free)
     if not model.suits:
-        return Handover(model.starts)
+        return Handover(model.starts())
     # A single free input is integrated along its whole line, whichever way the border bends.
     explored, unexplained = explore(run, spaces if len(free) == 1 else with_flanks(run, spaces))
     if explored is not spaces:
         model = _Model.of(explored, free)
     if unexplained is not None:
-        return Handover(np.vstack([model.starts, unexplained]))
+        return Handover(np.vstack([model.starts(), unexplained]))
     if estimate := _sample(run, model, least_batch):
         return estimate
     run.note("The linearised margins were a poor guide, so the run went on with iCEred's levels.")
-    return Handover(model.starts, is_poor=True)
+    return Handover(model.starts(MOST_MODES), is_poor=True)
 
 
 @dataclass(frozen=True)
@@ -112,14 +114,13 @@ class _Model:
         shares = softmax(self.log_probabilities)
         free_share = shares @ self.free_shapes.squared_lengths
         modes = 1 / np.sum(shares**2 * self.counts)
-        is_nodal = len(self.spaces) > _MOST_STARTS * _MANY_MODES
+        is_nodal = len(self.spaces) > MOST_MODES
         return bool(free_share >= _LEAST_FREE_SHARE or modes > _MANY_MODES or is_nodal)
 
-    @property
-    def starts(self) -> Array:
+    def starts(self, most: int = _MOST_STARTS) -> Array:
         """The design points that matter most, no two of them alike."""
         points = self.spaces.points[ascending(-self.log_probabilities)]
-        return points[thin(points, SAME_MODE, _MOST_STARTS)]
+        return points[thin(points, SAME_MODE, most)]
 
     def shift_for(self, probability: float) -> float:
         """How much further out all planes would have to lie for the model to give this pf."""

@@ -193,7 +193,7 @@ def solve_variants(run: Run, points: Array, changes: Array) -> Variants:
 
 @contextmanager
 def sparing_solves(run: Run) -> Iterator[None]:
-    """Within this, if a few free inputs are all there are, `run.values` scales the median's solve."""
+    """Within this, if all inputs are free and few, `run.values` scales the median's solve."""
     limit_state, solves, dimension = run.limit_state, run.solves, run.dimension
     if not len(structure_of(run).free) == dimension <= MAX_DIFFERENCED_DIMENSION:
         yield

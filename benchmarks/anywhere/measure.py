@@ -24,7 +24,7 @@ from benchmarks.tables import ROOT, Row, markdown, put_into
 PAGE = ROOT / "docs" / "anywhere.md"
 #: For each part, its probability and where that comes from.
 REFERENCES = Path(__file__).with_name("references.json")
-REFERENCE_SEED, REFERENCE_CV = 10**6, 0.012
+REFERENCE_SEED, REFERENCE_CV = 10**6, 0.015
 
 MODELS: dict[str, dict[str, Callable[[], app.Problem]]] = {
     "plates": {
