@@ -4,19 +4,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from app.reliability.result import Doubt, Result
+from app.reliability.stages import method_title
 from app.report.blocks import number
+from app.report.run_sections import document_of
 
-_METHODS = {
-    "icered": "iCEred",
-    "ice": "Improved cross entropy",
-    "ce": "Cross entropy",
-    "subset": "Subset simulation",
-    "mc": "Monte Carlo",
-    "is": "Importance sampling",
-    "form": "FORM",
-    "sorm": "SORM",
-    "line": "Line sampling",
-}
 _STATUSES = {
     "converged": "Converged",
     "budget": "Not converged: the cap on calls was reached",
@@ -24,6 +15,23 @@ _STATUSES = {
     "stalled": "Not converged: the method stalled",
     "interrupted": "Not converged: the run was stopped",
 }
+#: What the warnings of the mesh's check, and of `converge`, mean in a few words.
+_MESH_VERDICTS = {
+    "mesh-not-converging": "The response has no limit on finer meshes.",
+    "mesh-too-coarse": "The mesh is too coarse.",
+    "too-few-terms": "The fields have too few terms.",
+    "mesh-unknown": "The mesh's error is not known.",
+    "terms-unknown": "The terms' error is not known.",
+}
+
+
+@dataclass(frozen=True)
+class Beside:
+    """The second probability at the top: the part's own, or else the mesh's."""
+
+    label: str
+    headline: str
+    gloss: str
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,7 @@ class Answer:
         gloss: The headline in plain words.
         sound: Whether nothing speaks against it: converged, with an interval and no warning.
         facts: Labels and their values.
+        beside: If the mesh was checked.
     """
 
     label: str
@@ -47,10 +56,11 @@ class Answer:
     facts: list[tuple[str, str]]
     warnings: Sequence[Doubt]
     notes: Sequence[str]
+    beside: Beside | None = None
 
 
 def answer_of(result: Result) -> Answer:
-    """The answer of one run."""
+    """The answer of one run. With a tolerance for its mesh, that is the part's own pf."""
     status = _STATUSES[result.status]
     if result.status == "converged" and result.interval is None:
         status = "Approximation: its error is not known"
@@ -60,8 +70,15 @@ def answer_of(result: Result) -> Answer:
     headline = "No estimate" if probability is None else number(probability, 3)
     if probability == 0:
         headline = f"< {number(result.interval[1], 3)}" if result.interval else "None found"
+    label, beside, found = "Failure probability", beside_of(result), result.continuum
+    if found and _is_corrected(result):
+        label, probability = f"{label} of the part itself", found["failure_probability"]
+        beside = Beside("On the given mesh", headline, _with_interval(result.interval, ""))
+        headline = number(probability, 3)
+    elif found:
+        label += " on this mesh"
     return Answer(
-        label="Failure probability",
+        label=label,
         headline=headline,
         brief=in_brief(probability),
         gloss=in_words(probability),
@@ -70,13 +87,37 @@ def answer_of(result: Result) -> Answer:
         facts=list(_facts(result)),
         warnings=result.warnings,
         notes=result.notes,
+        beside=beside,
     )
 
 
-def method_name(result: Result) -> str:
-    """The method as people write it."""
-    name, preset = _METHODS.get(result.method, result.method), result.settings.get("preset")
-    return f"{name}, preset {preset}" if preset else name
+def beside_of(result: Result) -> Beside | None:
+    """What the check of the mesh has found for the part itself."""
+    if not (found := result.continuum):
+        return None
+    if found["failure_probability"] is None:
+        return Beside("The part itself", "No limit", "pf does not settle on finer meshes.")
+    gloss = _with_interval(found["interval"], ", with the errors of mesh and terms")
+    return Beside("The part itself", number(found["failure_probability"], 3), gloss)
+
+
+def _with_interval(interval: Sequence[float] | None, scope: str) -> str:
+    return f"95% interval {interval_text(interval)}{scope}." if interval else ""
+
+
+def _is_corrected(result: Result) -> bool:
+    found = result.continuum or {}
+    return bool(found.get("tolerance") and found["failure_probability"])
+
+
+def _mesh_verdict(result: Result) -> str:
+    codes = {doubt.code for doubt in result.warnings}
+    if verdicts := [words for code, words in _MESH_VERDICTS.items() if code in codes]:
+        return " ".join(verdicts)
+    if not result.continuum:
+        return "Not checked."
+    tolerance = result.continuum.get("tolerance")
+    return f"Refined to {number(100.0 * tolerance, 2)}% of pf." if tolerance else "Good enough."
 
 
 def interval_text(interval: Sequence[float] | None) -> str:
@@ -107,13 +148,17 @@ def in_words(probability: float | None) -> str:
 
 
 def _facts(result: Result) -> Iterator[tuple[str, str]]:
-    if result.failure_probability is not None:
+    if "mesh" in document_of(result):
+        yield "Mesh and terms", _mesh_verdict(result)
+    if result.continuum and _is_corrected(result):
+        yield "95% interval", interval_text(result.continuum["interval"])
+    elif result.failure_probability is not None:
         yield "95% interval", interval_text(result.interval)
     if result.cv is not None:
         target = result.settings.get("target_cv")
         aim = f" (target {number(100.0 * target, 2)}%)" if target else ""
         yield "Coefficient of variation", f"{number(100.0 * result.cv, 2)}%{aim}"
-    if result.reliability_index is not None:
+    if result.reliability_index is not None and not _is_corrected(result):
         yield "Reliability index β", f"{result.reliability_index:.3f}"
     if result.bounds:
         yield "pf if failed solves are safe", number(result.bounds["failed_as_safe"], 3)
@@ -121,5 +166,7 @@ def _facts(result: Result) -> Iterator[tuple[str, str]]:
     calls = result.calls
     failed = f", {calls.failed:,} failed" if calls.failed else ""
     yield "Calls", f"{calls.limit_state:,} limit state, {calls.gradient:,} gradient{failed}"
-    yield "Method", method_name(result)
+    if solves := result.solves:
+        yield "Solves", f"{solves.forward:,} forward, {solves.adjoint:,} adjoint"
+    yield "Method", method_title(result)
     yield "Random inputs", f"{result.dimension:,}"

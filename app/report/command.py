@@ -11,23 +11,26 @@ from app.reliability.methods import choose_method
 from app.reliability.result import Result, plain
 
 _ALWAYS = ("method", "preset", "seed", "target_cv", "max_calls")
-_OPTIONS = (*_ALWAYS, "samples")
+_OPTIONS = (*_ALWAYS, "samples", "mesh_tolerance")
 
 
 def repeat_command(result: Result, runs: int = 1) -> str:
-    """A shell command for a problem file, and a Python call for a bare limit state."""
+    """A shell command for a problem file, and else a Python call."""
     problem = result.problem or {}
     settings = _decisive({**result.settings, "method": result.method, "seed": result.seed}, problem)
     if not problem.get("file"):
-        call = "app.estimate(limit_state" if runs == 1 else "app.estimate_repeatedly(limit_state"
+        call = "icered.estimate(" if runs == 1 else "icered.estimate_repeatedly("
+        call += "problem" if problem else "limit_state"
         arguments = [f"{key}={value!r}" for key, value in settings.items()]
         return ", ".join([call, *[str(runs)] * (runs > 1), *arguments]) + ")"
     file = str(problem["file"])
-    words = ["python", "-m", "app", "run", f"./{file}" if file.startswith("-") else file]
+    words = ["icered", "run", f"./{file}" if file.startswith("-") else file]
     for override in problem.get("overrides") or ():
         words += ["--set", override]
     for key, value in settings.items():
-        if key in _OPTIONS:
+        if key == "mesh_check":
+            words += ["--no-mesh-check"] * (not value)
+        elif key in _OPTIONS:
             words += [f"--{key.replace('_', '-')}", str(value)]
         else:
             words += ["--set", f"method.{key}={json.dumps(value)}"]

@@ -3,39 +3,56 @@
 from collections.abc import Iterator, Mapping, Sequence
 from statistics import fmean, stdev
 
+from app.reliability.limit_state import Array
 from app.reliability.result import Doubt, Result
-from app.report import run_sections
+from app.reliability.stages import method_title
+from app.report import part_sections, run_sections
 from app.report.answer import (
     Answer,
     answer_of,
+    beside_of,
     counted,
     in_brief,
     in_words,
     interval_text,
-    method_name,
 )
 from app.report.blocks import Block, Cell, Section, Text, number, picture, render_page, table
+from app.report.charts import draw_repeats
 from app.report.command import repeat_command
-from app.report.part_sections import Stage, direction_blocks, mesh_blocks, state_blocks
-from app.report.run_plots import draw_repeats
 from app.report.scene import Scene
 
 _MOST_RUNS = 200
 
 
-def run_page(result: Result, scene: Scene, files: Sequence[str]) -> str:
-    """The page of one run. `files` names those that lie beside it."""
-    stage = Stage(scene, scene.part) if scene.part else None
+def run_page(result: Result, scene: Scene, errors: Array | None, files: Sequence[str]) -> str:
+    """The page of one run.
+
+    Args:
+        result: With all the warnings that are known.
+        scene: What the pictures are drawn from.
+        errors: Each cell's share of the mesh's error, if that was checked.
+        files: The names of those that lie beside the page.
+    """
+    viewer = part_sections.Viewer(scene, scene.part) if scene.part else None
+    mesh_error = list(run_sections.continuum_blocks(result))
+    if viewer and errors is not None and result.continuum:
+        mesh_error.insert(0, part_sections.error_picture(viewer, errors, result.continuum["place"]))
     sections = {
         "The model": [
-            *(mesh_blocks(stage) if stage else ()),
+            *(part_sections.mesh_blocks(viewer) if viewer else ()),
+            *run_sections.physics_blocks(result),
             *run_sections.input_blocks(result, scene.fields),
         ],
+        "Where it fails": [
+            *(part_sections.failure_pictures(viewer, result) if viewer else ()),
+            *run_sections.hot_spot_blocks(result),
+        ],
+        "Mesh and terms": mesh_error,
         "Likeliest failure": [
             *run_sections.mode_blocks(result),
-            *(state_blocks(stage, result) if stage else ()),
+            *(part_sections.state_blocks(viewer, result) if viewer else ()),
         ],
-        "Leading directions": list(direction_blocks(scene, stage, result)),
+        "Leading directions": list(part_sections.direction_blocks(scene, viewer, result)),
         "Importance and sensitivities": list(run_sections.importance_blocks(result)),
         "Threshold curve": list(run_sections.threshold_blocks(result)),
         "Convergence": list(run_sections.convergence_blocks(result)),
@@ -72,7 +89,11 @@ def overview_page(results: Sequence[Result], links: Mapping[int, str]) -> str:
     blocks.append(table(headers, rows, caption, wide=True, most=_MOST_RUNS))
     sections = {
         "The runs": blocks,
-        "The model": list(run_sections.input_blocks(results[0], {})),
+        "The model": [
+            *run_sections.physics_blocks(results[0]),
+            *run_sections.input_blocks(results[0], {}),
+        ],
+        "Mesh and terms": list(run_sections.continuum_blocks(results[0])),
         "Repeat these runs": list(_repeat_blocks(results[0], len(results))),
     }
     return _page(results[0], _joint_answer(results, estimates), sections, [])
@@ -100,7 +121,7 @@ def _joint_answer(results: Sequence[Result], estimates: Sequence[float]) -> Answ
         facts.append(("Scatter of one run", f"cv {scatter:.1%}"))
         facts.append(("Scatter of the mean", f"cv {scatter / len(estimates) ** 0.5:.1%}"))
     facts.append(("Mean calls", f"{fmean(run.calls.total for run in results):,.0f}"))
-    facts.append(("Method", method_name(results[0])))
+    facts.append(("Method", method_title(results[0])))
     doubts: dict[str, list[tuple[int, str]]] = {}
     for run in results:
         for doubt in run.warnings:
@@ -119,6 +140,7 @@ def _joint_answer(results: Sequence[Result], estimates: Sequence[float]) -> Answ
             for code, found in doubts.items()
         ],
         notes=results[0].notes,
+        beside=beside_of(results[0]),
     )
 
 
@@ -143,6 +165,9 @@ def _file_blocks(scene: Scene, files: Sequence[str]) -> Iterator[Block]:
         "samples.csv": f"Failed samples ({count}), with weights that add up to pf",
         "samples.npz": "The same, as standard normal points",
         "directions.vtu": "The leading directions, for ParaView",
+        "failure.vtu": "Each node's share of pf, for ParaView",
+        "mesh-error.vtu": "Each cell's share of the mesh's error, for ParaView",
+        "refined.msh": "The mesh that meets the tolerance",
     } | {f"mode-{s.mode}.vtu": f"The state of mode {s.mode}, for ParaView" for s in scene.states}
     rows = [(Cell(name, "file", link=name), contents[name]) for name in files]
     if rows:

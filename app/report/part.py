@@ -1,14 +1,17 @@
-"""A mesh made ready to draw and to export, as arrays that need no FEniCS to read."""
+"""A mesh and its marks, ready to draw and to export, as arrays that need no FEniCS to read."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from app.mesh import MeshData, reference
-from app.mesh.data import SHAPES, Indices
+from app.mesh.data import SHAPES, Indices, format_point
 from app.mesh.spec import Array
 from app.mesh.topology import boundary, label_rows
+
+type MarkKind = Literal["support", "load", "response", "measurement"]
 
 #: meshio's names of the first- and second-order cell, and where VTK puts the nodes that are not
 #: vertices, in the form that `reference.block_from_file` takes.
@@ -71,6 +74,39 @@ class Part:
         if edges.shape[1] == 2:
             return chord
         return chord + 4 * t * (1 - t) * (self.points[edges[:, 2], None] - (start + end) / 2)
+
+
+@dataclass(frozen=True)
+class Mark:
+    """One support, load or response, or the points at which a field was measured.
+
+    Attributes:
+        tag: Its label in the picture, such as ``L1``.
+        what: What it is, in the user's words.
+        where: Its place, in the user's words.
+        anchors: Points spread over the place, shape (k, dimension).
+        arrows: A load's direction there, the longest of length 1; zero if it has none.
+        normals: The outward normal there; zero away from the boundary.
+        at_point: Whether it is a response that is read at one point.
+        facets: The nodes of the boundary facets that it covers, shape (f, j).
+        glyph: What is drawn beside each anchor of a support that is not simply fixed.
+    """
+
+    kind: MarkKind
+    tag: str
+    what: str
+    where: str
+    anchors: Array
+    arrows: Array
+    normals: Array
+    at_point: bool
+    facets: Indices
+    glyph: Literal["", "spring", "roller"] = ""
+
+
+def position(point: Array) -> str:
+    """A point in words."""
+    return f"x = {point[0]:.6g}" if len(point) == 1 else format_point(point)
 
 
 def make_part(mesh: MeshData) -> Part:

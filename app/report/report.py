@@ -5,28 +5,30 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from zipfile import BadZipFile
 
+from app.reliability.limit_state import Array
 from app.reliability.result import Doubt, Result
-from app.report import samples
+from app.report.exports import SAMPLE_FILES, write_samples, write_vtu
 from app.report.files import CONVERGENCE, PAGE, RESULT, SCENE, replacing, seed_folder
 from app.report.pages import overview_page, run_page
-from app.report.paraview import write_paraview
-from app.report.scene import Scene, stamp_of
-from app.report.scene_file import load_scene, store_scene
+from app.report.part import Part
+from app.report.scene import MOST_MODES, Scene, load_scene, stamp_of, store_scene
 from app.support.errors import InputError
 
 #: What a stored document raises when it is read as something that it is not.
 _MALFORMED = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 _NO_SCENE = (
     "The pictures of the part, the directions and the samples are missing: {why}. To get them, "
-    "repeat its command with --resume and without --no-report, which repeats no sample."
+    "repeat its command with --resume and without --no-report, which repeats no sample if this "
+    "version still draws the same ones."
 )
 
 
 def write_report(folder: Path, result: Result, scene: Scene) -> Path:
     """Store the scene and its samples, write the ParaView files and the page; return its path."""
     store_scene(folder / SCENE, scene)
-    samples.write_samples(folder, scene.samples)
+    write_samples(folder, scene.samples)
     return _write_run(folder, result, scene)
 
 
@@ -48,7 +50,7 @@ def rewrite_report(folder: Path | str) -> Path:
     try:
         if "runs" not in document:
             result = Result.from_dict(document)
-            return _write_run(folder, result, _stored_scene(folder, result))
+            return _write_run(folder, result, stored_scene(folder, result))
         results = [Result.from_dict(run) for run in document["runs"]]
         for run in (seed_folder(folder, int(result.seed)) for result in results):
             if (run / SCENE).exists() or (run / PAGE).exists():
@@ -84,7 +86,7 @@ def _read_document(folder: Path) -> dict:
     return document
 
 
-def _stored_scene(folder: Path, result: Result) -> Scene:
+def stored_scene(folder: Path, result: Result) -> Scene:
     """The folder's scene if it belongs to the result, and else one that says why it is empty."""
     why = "the run was stored without them"
     if (folder / SCENE).exists():
@@ -96,12 +98,46 @@ def _stored_scene(folder: Path, result: Result) -> Scene:
 
 
 def _write_run(folder: Path, result: Result, scene: Scene) -> Path:
-    stored = [RESULT, *(samples.FILES if scene.sample_counts else ())]
-    files = [name for name in stored if (folder / name).exists()]
+    refined = (result.continuum or {}).get("mesh_file")
+    stored = [RESULT, *(SAMPLE_FILES if scene.sample_counts else ()), refined]
+    files, errors = [name for name in stored if name and (folder / name).exists()], None
     if scene.part:
-        files += write_paraview(folder, scene.part, scene)
+        errors = _cell_errors(folder, scene.part) if result.continuum else None
+        files += _write_paraview(folder, scene.part, scene, errors)
     doubts = list(dict.fromkeys([*result.warnings, *_doubts_of_converge(folder)]))
-    return _write_page(folder, run_page(replace(result, warnings=doubts), scene, files))
+    return _write_page(folder, run_page(replace(result, warnings=doubts), scene, errors, files))
+
+
+def _cell_errors(folder: Path, part: Part) -> Array | None:
+    """The map of the mesh's error. One that is damaged costs its picture, and not the page."""
+    from app.studies.convergence import read_error_map
+
+    with suppress(OSError, EOFError, BadZipFile, *_MALFORMED):
+        shares = read_error_map(folder)
+        if shares is not None and len(shares) == len(part.cells) and shares.max() > 0:
+            return shares
+    return None
+
+
+def _write_paraview(folder: Path, part: Part, scene: Scene, errors: Array | None) -> list[str]:
+    """Write the scene's files, remove those of an earlier scene, and return the names."""
+    files: dict[str, dict[str, Array]] = {"failure.vtu": {}}
+    if failure := scene.failure:
+        files["failure.vtu"] = {"share of pf": failure.at_nodes, "share nearby": failure.nearby}
+    files |= {f"mode-{number}.vtu": {} for number in range(1, MOST_MODES + 1)}
+    files |= {f"mode-{state.mode}.vtu": state.values for state in scene.states}
+    files["directions.vtu"] = {
+        f"{name} in direction {number}": values
+        for number, direction in enumerate(scene.directions, 1)
+        for name, values in direction.fields.items()
+    }
+    files["mesh-error.vtu"] = {} if errors is None else {"share of the error": errors}
+    for name, values in files.items():
+        if values:
+            write_vtu(folder / name, part, values, by_cell=name == "mesh-error.vtu")
+        else:
+            (folder / name).unlink(missing_ok=True)
+    return [name for name, values in files.items() if values]
 
 
 def _doubts_of_converge(folder: Path) -> list[Doubt]:

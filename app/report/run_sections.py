@@ -3,18 +3,48 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from app.reliability.result import Result
+from app.reliability.stages import describe_stages
 from app.report.blocks import Block, Cell, Column, Text, bars, number, percent, picture, table
-from app.report.run_plots import draw_eigenvalues, draw_history, draw_ranks, draw_threshold_curve
+from app.report.charts import draw_eigenvalues, draw_history, draw_ranks, draw_threshold_curve
+from app.report.part import position
 from app.report.style import scientific
 
 _MOST_MODES, _MOST_BARS, _MOST_LEVELS, _MOST_ENTRIES = 5, 20, 40, 4
 _PARAMETERS = {"mean": "mean of {}", "std": "standard deviation of {}", "value": "{}"}
 
 
+def physics_blocks(result: Result) -> Iterator[Block]:
+    """What is solved, and of which materials, as the problem file gives them."""
+    document = document_of(result)
+    if model := document.get("model"):
+        physics = model.get("physics")
+        if physics:
+            words = f"Physics: {physics}{' elasticity' * (physics != 'heat')}, linear"
+            words += ", after steady heat has expanded the part" * bool(model.get("heat"))
+        else:
+            words = "A model of the user's own"
+        rest = {key: value for key, value in model.items() if key not in ("physics", "heat")}
+        yield Text(f"{words}; {_parameters(rest, ' = ')}." if rest else f"{words}.")
+    rows = []
+    for entry in document.get("materials", ()):
+        place = {key: entry[key] for key in ("on", "where") if entry.get(key) is not None}
+        given = {key: value for key, value in entry.items() if key not in place}
+        rows.append((_parameters(place) or "everywhere", _parameters(given, " = ")))
+    if rows:
+        yield table(["Material", "Properties"], rows, wide=True)
+
+
+def document_of(result: Result) -> Mapping[str, Any]:
+    """The problem's tables; none for a bare limit state."""
+    return (result.problem or {}).get("document") or {}
+
+
 def input_blocks(result: Result, fields: Mapping[str, tuple[int, float]]) -> Iterator[Block]:
     """The limit state and the inputs, as the problem file gives them."""
-    document = (result.problem or {}).get("document") or {}
+    document = document_of(result)
     if g := (document.get("failure") or {}).get("g"):
         yield Text(f"g = {g}\nFailure is g ≤ 0.", "code")
     rows = [(name, "constant", number(v, 7)) for name, v in document.get("constants", {}).items()]
@@ -31,6 +61,45 @@ def input_blocks(result: Result, fields: Mapping[str, tuple[int, float]]) -> Ite
         rows.append((" and ".join(entry["between"]), "correlation", number(entry["value"])))
     if rows:
         yield table(["Input", "Kind", "Given as"], rows, wide=True)
+
+
+def hot_spot_blocks(result: Result) -> Iterator[Block]:
+    """The modes that have a place on the part."""
+    spots = {index: mode for index, mode in enumerate(result.modes, 1) if mode.get("place")}
+    shares = bars([mode["share"] for mode in spots.values()], percent)
+    rows = [
+        (index, f"{_near(mode['place']['at'])}, by {mode['place']['response']}", share)
+        for (index, mode), share in zip(spots.items(), shares, strict=True)
+    ]
+    if rows:
+        caption = "The hot spots. Each gathers the failures around its worst node."
+        yield table(["Mode", "Near", "Share of pf"], rows, caption)
+
+
+def continuum_blocks(result: Result) -> Iterator[Block]:
+    """The finer models that the run's check solved, and where they lead."""
+    if not (found := result.continuum):
+        return
+    rows: list[list[object]] = [
+        [step["cells"], step["unknowns"], sum(step["terms"].values()) or None, _pf(step)]
+        for step in found["steps"]
+    ]
+    if found["failure_probability"] is not None:
+        rows.append([Cell("limit", "number"), None, None, _pf(found)])
+    words = ["The first row is the run's own model."]
+    if found["mesh_factor"] is None:
+        words.append("On ever smaller cells, the response has no limit.")
+    else:
+        words.append(f"Ever smaller cells multiply its pf by {found['mesh_factor']:,.2f}.")
+    if found["place"]:
+        words.append(f"The mesh's error is largest near {_near(found['place'])}.")
+    headers = ["Cells", "Unknowns", "Terms", "pf"]
+    if any(step["terms"] for step in found["steps"]):
+        words.append(f"All the fields' terms multiply pf by {found['terms_factor']:,.2f}.")
+    else:
+        for row in (headers, *rows):
+            del row[2]
+    yield table(headers, rows, " ".join(words))
 
 
 def mode_blocks(result: Result) -> Iterator[Block]:
@@ -102,7 +171,9 @@ def threshold_blocks(result: Result) -> Iterator[Block]:
 
 
 def convergence_blocks(result: Result) -> Iterator[Block]:
-    """The estimate as the calls went on, the eigenvalues and ranks, and the levels."""
+    """The stages, the estimate as the calls went on, the eigenvalues and ranks, and the levels."""
+    if stages := describe_stages(result):
+        yield Text(stages)
     history = [row for row in result.history if row["failure_probability"]]
     if len({row["calls"] for row in history}) > 1:
         caption = "The estimate should settle"
@@ -130,19 +201,33 @@ def convergence_blocks(result: Result) -> Iterator[Block]:
         )
         yield picture(draw_ranks, list(ranks), list(ranks.values()), alt=alt, caption=caption)
     if result.levels:
-        keys = list(dict.fromkeys(key for row in result.levels for key in row if key != "level"))
+        filled = (key for row in result.levels for key, value in row.items() if value is not None)
+        keys = [key for key in dict.fromkeys(filled) if key != "level"]
         rows = [[n, *(row.get(key) for key in keys)] for n, row in enumerate(result.levels, 1)]
-        headers = [key.replace("_", " ") for key in ("level", *keys)]
+        headers = [key.replace("_", " ") for key in ("step", *keys)]
         caption = "The method's steps towards failure."
         yield table(headers, rows, caption, wide=len(keys) > 3, most=_MOST_LEVELS)
 
 
-def _parameters(entry: Mapping[str, Any]) -> str:
-    return ", ".join(
-        f"{key} {_listed(value, 7) if isinstance(value, list) else number(value, 7)}"
-        for key, value in entry.items()
-        if key != "distribution" and value is not None
-    )
+def _pf(entry: Mapping[str, Any]) -> Cell:
+    return Cell(number(entry["failure_probability"], 3), "number")
+
+
+def _near(point: list[float]) -> str:
+    """To four digits of its largest coordinate."""
+    size = np.abs(point).max() or 1.0
+    return position(np.round(point, 3 - int(np.floor(np.log10(size)))) + 0.0)
+
+
+def _parameters(entry: Mapping[str, Any], sign: str = " ") -> str:
+    given = {key: v for key, v in entry.items() if key != "distribution" and v is not None}
+    return ", ".join(f"{key}{sign}{_given(value)}" for key, value in given.items())
+
+
+def _given(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"({_parameters(value)})"
+    return _listed(value, 7) if isinstance(value, list) else number(value, 7)
 
 
 def _listed(values: list[Any], digits: int) -> str:

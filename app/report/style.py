@@ -107,6 +107,12 @@ def save(figure: "Figure", path: Path) -> Path:
     return path
 
 
+def box(figure: "Figure", *inches: float) -> tuple[float, float, float, float]:
+    """Left, bottom, width and height, from inches to shares of the figure."""
+    (left, bottom, width, height), (across, up) = inches, figure.get_size_inches()
+    return left / across, bottom / up, width / across, height / up
+
+
 def plain_label(text: str, longest: int = 40) -> str:
     """A user's words on one line, cut short in the middle if they would not fit a plot."""
     line = " ".join(printable(text).split())

@@ -4,7 +4,7 @@ import meshio
 import numpy as np
 import pytest
 
-from app.report.paraview import write_vtu
+from app.report.exports import write_vtu
 from app.report.part import make_part
 from tests.report.shapes import GEOMETRIES, mesh_of
 

@@ -125,8 +125,9 @@ def test_a_part_is_drawn_and_drawn_again_without_the_model(python, tmp_path, nam
     app.estimate(app.load_problem(ROOT / f"problems/{name}.toml"), seed=1, output=folder)
     page = Page(folder)
     assert_stands_alone(page, folder)
-    assert len(page.headings) == 7
-    assert sum("over the part" in alt for alt in page.values("alt")) >= 3
+    assert {"The model", "Likeliest failure", "Convergence"} <= {*page.headings}
+    assert ("Mesh and terms" in page.headings) == (name != "plate")
+    assert sum("over the part" in alt for alt in page.values("alt")) >= 2
     assert all(np.isfinite(a).all() for a in meshio.read(folder / "mode-1.vtu").point_data.values())
 
     (folder / "report.html").unlink()

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import ndtr
 
 from app.reliability.evidence import DrawLog, Lines
-from app.report.samples import collect_samples, write_samples
+from app.report.exports import collect_samples, write_samples
 
 
 def shifted_draws(count, dimension):

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from app.report.exports import write_csv
 from app.report.files import replacing
-from app.report.tables import write_csv
 from app.support.errors import RunError
 
 

@@ -1,6 +1,11 @@
-"""The failed samples behind an estimate, with their weights, as CSV and NumPy files."""
+"""Files for other programs: the failed samples, tables as CSV, and the part for ParaView."""
 
-from collections.abc import Callable, Mapping, Sequence
+import csv
+import io
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,14 +15,16 @@ from scipy.special import log_ndtr
 from app.reliability.evidence import Draws, Indices, Lines
 from app.reliability.limit_state import Array
 from app.report.files import replacing
-from app.report.tables import write_csv
+from app.report.part import Part
 from app.studies.failures import log_probability
+from app.support.text import printable
 
-FORMAT = 1
-FILES = ("samples.csv", "samples.npz")
+SAMPLES_FORMAT = 1
+SAMPLE_FILES = ("samples.csv", "samples.npz")
 _MOST_ROWS = 10_000
 _MOST_COORDINATES = 2_000_000
 _MOST_COLUMNS = 100
+_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 @dataclass(frozen=True)
@@ -73,7 +80,7 @@ def collect_samples(
 
 def write_samples(folder: Path, samples: Samples | None) -> None:
     """Write both files, or remove those of an earlier run if there are no samples."""
-    table, arrays = (folder / name for name in FILES)
+    table, arrays = (folder / name for name in SAMPLE_FILES)
     if samples is None:
         table.unlink(missing_ok=True)
         arrays.unlink(missing_ok=True)
@@ -86,13 +93,21 @@ def write_samples(folder: Path, samples: Samples | None) -> None:
     with replacing(arrays) as draft:
         np.savez(
             draft,
-            format=FORMAT,
+            format=SAMPLES_FORMAT,
             points=samples.points,
             weights=samples.weights,
             g=samples.values,
             parts=samples.parts,
             directions=samples.directions,
         )
+
+
+def read_sample_points(folder: Path) -> Array | None:
+    """The standard normal points (k, d) that `write_samples` has stored, if it has."""
+    if not (path := folder / SAMPLE_FILES[1]).exists():
+        return None
+    with np.load(path) as stored:
+        return np.asarray(stored["points"]) if stored["format"] == SAMPLES_FORMAT else None
 
 
 def _failed(part: Draws | Lines) -> Indices:
@@ -128,3 +143,60 @@ def _columns(variables: Mapping[str, Array]) -> dict[str, Array]:
             columns |= {f"{name}[{i}]": column for i, column in enumerate(values.T[:room])}
             room = max(room - values.shape[1], 0)
     return columns
+
+
+def write_csv(path: Path, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> Path:
+    """Write a table. Numbers keep all their digits; None and NaN are empty cells.
+
+    Text is quoted, and gets a leading apostrophe where a spreadsheet would run it as a formula.
+    A file that is not ASCII starts with a byte-order mark, without which Excel misreads UTF-8.
+    """
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, quoting=csv.QUOTE_STRINGS, lineterminator="\n")
+    writer.writerow(map(_cell, headers))
+    writer.writerows(map(_cell, row) for row in rows)
+    text = buffer.getvalue()
+    with replacing(path) as draft:
+        draft.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
+    return path
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float):
+        return None if math.isnan(value) else value
+    if value is None or isinstance(value, int):
+        return value
+    text = printable(str(value))
+    # NFKC, since some spreadsheets take the full-width signs as formulas too.
+    runs = unicodedata.normalize("NFKC", text).lstrip().startswith(_FORMULA_STARTS)
+    return f"'{text}" if runs else text
+
+
+def write_vtu(
+    path: Path, part: Part, values: Mapping[str, Array], *, by_cell: bool = False
+) -> None:
+    """Write `values` at the nodes or `by_cell`. Vectors get three components, to warp by."""
+    import meshio
+
+    data = {
+        _attribute(name): _in_space(array) if array.shape[1:] == (part.dimension,) else array
+        for name, array in values.items()
+    }
+    mesh = meshio.Mesh(_in_space(part.points), [(part.cell_type, part.cells)])
+    if by_cell:
+        mesh.cell_data = {name: [array] for name, array in data.items()}
+    else:
+        mesh.point_data = data
+    with replacing(path) as draft:
+        meshio.vtu.write(draft, mesh)
+
+
+def _in_space(vectors: Array) -> Array:
+    return np.pad(vectors, [(0, 0), (0, 3 - vectors.shape[1])])
+
+
+def _attribute(name: str) -> str:
+    """meshio writes a name into the XML as it is, in the locale's encoding."""
+    return re.sub(r"""[^ -~]|["&'<>]""", lambda match: f"&#{ord(match[0])};", printable(name))

@@ -1,4 +1,4 @@
-"""Charts of a run: the threshold curve, convergence, eigenvalues and ranks."""
+"""Charts of a run that need no mesh. Each `draw_` function fills an empty figure."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -8,14 +8,13 @@ import numpy as np
 from app.reliability.estimation import lognormal_interval
 from app.reliability.limit_state import Array
 from app.reliability.result import Result
-from app.report.canvas import box
-from app.report.style import BLUE, GREY, RED, WIDTH, plain_label
+from app.report.style import BLUE, GREY, INK, RED, WIDTH, box, plain_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_POINTS = 1_200
+_MOST_POINTS, _MOST_BARS = 1_200, 12
 #: Eigenvalues below this share of the first are round-off.
 _ROUND_OFF = 1e-13
 
@@ -108,9 +107,55 @@ def draw_repeats(figure: "Figure", results: Sequence[Result], mean: float) -> No
     _legend(axes)
 
 
+def draw_importance(figure: "Figure", importance: Mapping[str, float]) -> None:
+    """The largest of the inputs' shares, as bars."""
+    names = sorted(importance, key=lambda name: -importance[name])[:_MOST_BARS]
+    axes = chart(figure, "importance, in percent", "")
+    bars = axes.barh(range(len(names)), [100 * importance[name] for name in names], color=BLUE)
+    axes.set_yticks(range(len(names)), [plain_label(name, 12) for name in names])
+    axes.bar_label(bars, fmt="{:.1f}", padding=3, fontsize=9)
+    axes.margins(x=0.12)
+    axes.invert_yaxis()
+    axes.grid(False, axis="y")
+
+
+def draw_failures(
+    figure: "Figure", labels: Sequence[str], failed: Array, marked: Mapping[str, Array]
+) -> None:
+    """The `failed` samples (k, 2) over two coordinates, and up to two `marked` sets of points."""
+    axes = chart(figure, *(plain_label(label, 32) for label in labels))
+    if len(failed):
+        shown = failed[:: len(failed) // _MOST_POINTS + 1]
+        axes.plot(*shown.T, ".", color=BLUE, alpha=0.45, mew=0, ms=7, label="failed")
+    for (label, points), style in zip(marked.items(), (("+", INK), ("o", RED)), strict=False):
+        axes.plot(*points.T, style[0], color=style[1], markersize=7, label=label)
+    _legend(axes)
+
+
+def draw_hot_spots(figure: "Figure", places: Array, shares: Sequence[float]) -> None:
+    """Circles at `places` (k, dimension) whose areas are the `shares`; in 3D, the widest view."""
+    places = np.pad(places, [(0, 0), (0, 1)])
+    shown = np.sort(np.argsort(-np.ptp(places, axis=0), kind="stable")[:2])
+    axes = chart(figure, *("xyz"[axis] for axis in shown))
+    x, y = places[:, shown].T
+    axes.scatter(x, y, 900 * np.array(shares), color=RED, alpha=0.5, clip_on=False)
+    for *at, share in zip(x, y, shares, strict=True):
+        axes.annotate(f"{share:.0%}", tuple(at), (0, 4), textcoords="offset points", ha="center")
+    axes.margins(0.2)
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.set_title("hot spots, with their shares of pf")
+
+
 def _legend(axes: "Axes") -> None:
     """Above the axes, where it covers nothing."""
-    axes.legend(ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, borderpad=0.2)
+    axes.legend(
+        ncols=3,
+        columnspacing=1,
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        borderaxespad=0,
+        borderpad=0.2,
+    )
 
 
 def _banded(
