@@ -144,7 +144,9 @@ def stored(tmp_path):
 
 def test_format_1_opens_whole(stored):
     document = json.loads((stored / "result.json").read_text())
-    assert app.Result.from_dict(document).to_dict().items() >= document.items()
+    opened = app.Result.from_dict(document).to_dict()
+    assert opened["seconds"].items() >= document.pop("seconds").items()
+    assert {key: opened[key] for key in document} == document
     rewrite_report(stored)
     page = Page(stored)
     assert_stands_alone(page, stored)
