@@ -9,6 +9,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives, extract_type
 
 from app.fem.bindings import value_at_median
 from app.fem.builtin.materials import Materials, Phase, laminate, work
@@ -25,6 +26,7 @@ from app.fem.terms import Term
 from app.mesh.data import Indices
 from app.mesh.mapping import determinants
 from app.mesh.spec import Array
+from app.support.errors import InputError
 
 #: First-order cells have a pressure of their own order, which is unstable. Its gradient is
 #: penalised by this times h^2 / G, as the projection of Dohrmann and Bochev does on a square.
@@ -106,6 +108,11 @@ class Body:
 
     def material_terms(self) -> list[Term]:
         """The residual's terms, but for those of loads and springs."""
+        if not self._is_linear(lambda factor: self._strain(self.u, factor)):
+            raise InputError(
+                "its `Physics.strain` is not linear in the unknown. Write it as a Python model.",
+                "model.physics",
+            )
         terms = []
         for at, layers in self._quadratures:
             virtual = self._strain(self.v)
@@ -134,6 +141,12 @@ class Body:
 
         shares, strains = [1], [self._strain(self.u)]
         if len(phases) > 1:
+            if not self._is_linear(lambda factor: stiffness(0, factor * strains[0])):
+                raise InputError(
+                    "meet inside some cells, which only a linear `Physics.stress` can share. Let "
+                    "the mesh follow their border.",
+                    "materials",
+                )
             shares = [at.data(phase.shares) for phase in phases]
             strains = laminate(strains[0], shares, self._jumps(at), stress, stiffness)
         x = ufl.SpatialCoordinate(self.part.domain.mesh)
@@ -153,8 +166,16 @@ class Body:
             found.append((at, self.layers(at, mixed=True)))
         return found
 
-    def _strain(self, u: Expr) -> Expr:
-        return self.physics.strain(u, ufl.grad(u), ufl.SpatialCoordinate(self.part.domain.mesh))
+    def _strain(self, u: Expr, factor: Expr = 1) -> Expr:
+        x = ufl.SpatialCoordinate(self.part.domain.mesh)
+        return self.physics.strain(factor * u, factor * ufl.grad(u), x)
+
+    def _is_linear(self, law: Callable[[Expr], Expr]) -> bool:
+        """Whether `law` has the same slope at any factor on the unknown."""
+        constant = ufl.Constant(self.part.domain.mesh.ufl_domain())
+        factor = ufl.variable(constant)
+        slope = expand_derivatives(ufl.diff(law(factor), factor))
+        return constant not in extract_type(slope, ufl.Constant)
 
     def _stress(self, strain: Expr, pressure: Expr, material: Phase) -> Expr:
         if self.pressure_cells and self.physics.mixed:
@@ -168,7 +189,7 @@ class Body:
         chosen, rows = self.materials.rows_in_cut(at.cells)
         frames[chosen] = self.materials.frames[rows]
         axes = [at.data(frames[:, k]) for k in range(dimension)]
-        x = ufl.as_vector([1.0] * dimension)  # Off the axis of revolution.
+        x = ufl.SpatialCoordinate(self.part.domain.mesh)
         return [
             self.physics.strain(
                 ufl.zero(len(motion)), ufl.as_matrix([[m * n for n in axes[0]] for m in motion]), x

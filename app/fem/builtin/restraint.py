@@ -79,6 +79,8 @@ def _freedom(
     node, piece = np.divmod(pairs, len(labels))
     points = nodes.points[node] - nodes.points[node].mean(axis=0)
     modes = physics.free_modes(points / np.abs(points).max())
+    if not modes.shape[2]:  # Every motion strains it, as on a bed.
+        return None
 
     def motions(chosen: Indices) -> Array:
         """Of these nodes, for each mode of each piece: (nodes, components, pieces * modes)."""

@@ -105,8 +105,9 @@ def _state(built: list[_Stage], responses: dict[str, Output], sample: Sample) ->
         state = state_at(stage.body, sites, anchored=False)
         physics = stage.body.physics
         found[physics.solution] = (state.u, None)
+        shown = {physics.solution, *(f"{physics.solution}-{axis}" for axis in physics.components)}
         for name, quantity in physics.quantities.items():
-            if not name.startswith(physics.solution) and physics.has(name, mesh.dimension):
+            if name not in shown and physics.has(name, mesh.dimension):
                 found[name] = (quantity.of(state), quantity.measure)
     for name, output in responses.items():
         if isinstance(output, Eigenvalues):
