@@ -1,6 +1,6 @@
 // A flat link with a row of lightening holes, in mm.
 SetFactory("OpenCASCADE");
-DefineConstant[ length = 240, width = 60, holes = 3, radius = 11, cells_around = 56 ];
+DefineConstant[ length = 240, width = 60, holes = 3, radius = 11, cells_around = 80 ];
 
 Rectangle(1) = {0, 0, 0, length, width};
 For k In {1:holes}

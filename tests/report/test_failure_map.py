@@ -18,9 +18,9 @@ from tests.report.test_report import Page, assert_stands_alone
 FORMAT_2 = Path(__file__).parent / "samples" / "report-format-2"
 KINDS = ("threshold", "convergence", "importance", "failure")
 GEOMETRY = """
-Point(1) = {0, 0, 0, 1}; Point(2) = {8, 0, 0, 1}; Point(3) = {8, 1, 0, 1}; Point(4) = {0, 1, 0, 1};
+Point(1) = {0, 0, 0}; Point(2) = {8, 0, 0}; Point(3) = {8, 1, 0}; Point(4) = {0, 1, 0};
 Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 1};
-Curve Loop(1) = {1:4}; Plane Surface(1) = {1};
+Curve Loop(1) = {1:4}; Plane Surface(1) = {1}; Mesh.MeshSizeMax = 0.45;
 """
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
-from app.reliability.evidence import DrawLog, Lines
+from app.reliability.evidence import DrawLog, Lines, Samples
 from app.report.exports import collect_samples, write_samples
 
 
@@ -13,7 +13,7 @@ def shifted_draws(count, dimension):
     points = np.random.default_rng(1).standard_normal((count, dimension))
     points[:, 0] += 3
     log = DrawLog(dimension)
-    log.add(points, 3 - points[:, 0], 4.5 - 3 * points[:, 0])
+    log.add(Samples(points, 3 - points[:, 0], points[:, :0], 4.5 - 3 * points[:, 0]))
     return log.draws()
 
 
