@@ -166,7 +166,9 @@ def main() -> None:
     groups = ["coarse", "good", "tolerance", "plate", "times"]
     parser = argparse.ArgumentParser(prog="python -m benchmarks.continuum", description=__doc__)
     parser.add_argument("groups", nargs="*", choices=groups, help="all, if none is named")
-    parser.add_argument("--seed", type=int, default=1, help="of the problems; 0 was tuned on")
+    parser.add_argument(
+        "--seed", type=int, default=2, help="of the problems; 0 and 1 were tuned on"
+    )
     parser.add_argument("--docs", action="store_true", help=f"put the tables into {PAGE.name}")
     arguments = parser.parse_args()
     rows = list(_rows(arguments.groups or groups, arguments.seed))

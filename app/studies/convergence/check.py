@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -105,7 +106,7 @@ def check_mesh(result: Result, run: OpenRun, tolerance: float | None = None) -> 
     except Skipped as reason:
         return replace(result, warnings=[*result.warnings, verdict.unchecked(str(reason))])
     if run.folder:
-        run.on_root(lambda: _store(run.folder or Path(), found, with_mesh=bool(tolerance)))
+        run.on_root(partial(_store, run.folder, found, with_mesh=bool(tolerance)))
     continuum = _continuum(result, found, solver) | {
         "tolerance": tolerance,
         "mesh_file": REFINED_MESH if tolerance and run.folder else None,
@@ -140,10 +141,7 @@ def _examine(solver: Solver, result: Result, lines: int, tolerance: float | None
     """The terms come first, so that the finer meshes are asked to resolve them too."""
     problem, evidence = solver.run.built.problem, result.evidence
     assert evidence is not None
-    base = solver.step(
-        problem,
-        lambda run, built: from_estimate(run, built, evidence, lines),
-    )
+    base = solver.step(problem, lambda run, built: from_estimate(run, built, evidence, lines))
     if base.lines is None:
         raise Skipped("g has no slope where the part fails")
     calls = max(_OWN_RUN_CALLS, 3 * result.calls.total)
@@ -192,9 +190,8 @@ def _interval(result: Result, found: _Findings) -> tuple[float, float]:
         scatter += _FIRST_ORDER_ERROR * abs(math.log(found.probability / probability))
     sides = [np.log(ends / probability), found.mesh.rest.sides, found.terms.rest.sides]
     below, above = np.hypot(np.linalg.norm(sides, axis=0), scatter)
-    return found.probability * math.exp(-below), math.exp(
-        min(0, math.log(found.probability) + above)
-    )
+    best = math.log(found.probability)
+    return math.exp(best - below), math.exp(min(0, best + above))
 
 
 def _remarks(found: _Findings, tolerance: float | None) -> tuple[list[Doubt], list[str]]:

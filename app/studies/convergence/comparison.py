@@ -82,7 +82,7 @@ class CommonLines:
     @property
     def probability(self) -> float:
         """The model's pf."""
-        return math.exp(min(0.0, logsumexp(self.log_weights + log_ndtr(-self.roots))))
+        return float(np.exp(logsumexp(self.log_weights + log_ndtr(-self.roots))).clip(1e-300, 1))
 
     @property
     def shares(self) -> Array:

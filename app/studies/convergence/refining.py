@@ -46,10 +46,13 @@ _CHECK_STEPS, _TOLERANCE_STEPS = 5, 12
 #: A check also ends when splitting has multiplied the unknowns by this.
 _CHECK_SIZE = 4
 #: A check has done enough when the doubt in log pf is below this, or this share of the error found.
-_CHECK_DOUBT, _CHECK_SHARE = 0.12, 0.3
-#: One step is enough if it changes log pf by less than this. Two meshes can agree by chance, so the
-#: wider bound holds only where a second step is dear.
+_CHECK_DOUBT, _CHECK_SHARE = 0.2, 0.3
+#: One step is enough if it changes log pf by less than this; the wider bound holds where a second
+#: step is dear.
 _SLIGHT, _SLIGHT_IF_DEAR = 0.02, 0.05
+#: Two meshes can agree by chance. Unless their reliability indices do so within the first of these,
+#: one step leaves at least the second in doubt, which is about 15% of pf.
+_EXACT, _CHANCE = 5e-4, 0.035
 #: Changes that keep this share from one step to the next lead to no limit. A stress at a crack's
 #: tip has 1.4, a logarithm 1, and the slowest converging response 0.5 to 0.7.
 _LASTING = 0.77
@@ -97,6 +100,8 @@ class Refinement:
         doubt = max(abs(last) * _sum_after(max(ratio, expected)), abs(before) * expected**2)
         if len(self.shares) > 2 and 0 < ratio < _SLOWEST_LIKELY:
             doubt *= _DOUBT_OF_TREND
+        if len(self.shares) == 1 and abs(last) > _EXACT:
+            doubt = max(doubt, _CHANCE)
         return Rest.of(self.models[-1].probability, rest, doubt)
 
     @property

@@ -2,6 +2,7 @@
 
 import os
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -121,7 +122,7 @@ def test_too_few_terms_are_found_out(tmp_path):
 def test_a_singular_stress_gets_its_place_and_no_number(tmp_path):
     result = run(write(tmp_path, CORNER, CORNER.size))
     assert codes(result) == ["mesh-not-converging"]
-    assert "(1, 1)" in result.warnings[0].message
+    assert "near (1, 1) " in result.warnings[0].message
     assert "radius" in result.warnings[0].message
     assert result.continuum["failure_probability"] is None
 
@@ -139,7 +140,7 @@ def test_a_good_mesh_passes_in_silence(tmp_path):
     assert_holds(result, FOUR)
 
 
-@pytest.mark.parametrize("method", ["form", "line", "subset"])
+@pytest.mark.parametrize("method", ["form", "line", "ice"])
 def test_any_method_is_checked(ring, method):
     result = run(ring, method=method, target_cv=0.3)
     exact = FOUR / run(ring, method="form", mesh_check=False).failure_probability
@@ -194,6 +195,11 @@ def test_a_tolerance_is_met_and_its_mesh_is_stored(ring, tmp_path):
     assert codes(again) == []
 
 
+def test_a_stored_error_map_opens():
+    shares = read_error_map(Path(__file__).parent / "samples/error-map-format-1")
+    assert shares.tolist() == [0.5, 0.25, 0.25]
+
+
 def test_a_tolerance_adds_terms(tmp_path):
     (tmp_path / "rod.toml").write_text(ROD)
     found = run(tmp_path / "rod.toml", mesh_tolerance=0.03, target_cv=0.02).continuum
@@ -232,6 +238,34 @@ def test_a_mesh_that_converge_rejects_is_rejected_in_the_run(icered, ring, tmp_p
     assert "too coarse" not in (folder / "report.html").read_text()
     assert icered("converge", ring, "--output", folder, "--resume").returncode == 0
     assert "The mesh is too coarse" in (folder / "report.html").read_text()
+
+
+def test_a_failure_anywhere_moves_to_the_new_nodes_and_terms(tmp_path):
+    """A bar of one temperature, and a limit that is a smooth field: Rice's formula holds."""
+    (tmp_path / "bar.toml").write_text(f"""
+mesh = {{ file = {LINE}, parameters = {{ cells = 4 }} }}
+model.physics = "heat"
+materials = [{{ conductivity = 1 }}]
+supports = [{{ on = ["left", "right"], temperature = 1 }}]
+responses.spare = {{ formula = "limit - temperature", reduce = "min" }}
+failure.g = "spare"
+[fields.limit]
+distribution = "normal"
+mean = 5.5
+std = 1
+kernel = "gaussian"
+length = 0.1
+terms = 4
+""")
+    result = run(tmp_path / "bar.toml")
+    crossings = np.sqrt(2) / 0.1 / (2 * np.pi) * np.exp(-(4.5**2) / 2)
+    assert_holds(result, crossings + norm.sf(4.5))
+    assert "too-few-terms" in codes(result)
+
+
+@pytest.mark.slow
+def test_a_peak_along_a_fillet_is_not_taken_for_a_singularity():
+    assert codes(run(ROOT / "problems/bracket.toml")) == ["mesh-too-coarse"]
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 
 import numpy as np
@@ -158,6 +159,16 @@ def test_it_starts_from_a_stored_run_and_repeats_no_solve_after_a_stop(bar, tmp_
     assert (folder / "result.json").read_bytes() == answer
     with pytest.raises(app.InputError, match="--resume"):
         study(bar, output=folder)
+
+
+def test_a_finished_study_of_the_first_release_comes_back_with_no_solve(tmp_path):
+    samples = ROOT / "tests/runs/samples/released"
+    folder = shutil.copytree(samples / "finished/converge", tmp_path / "study")
+    stored = json.loads((folder / "convergence.json").read_text())
+    journals = sorted(folder.rglob("*.journal"))
+    found = study(samples / "bar.toml", refinements=1, output=folder, resume=True)
+    assert found.to_dict() == stored
+    assert sorted(folder.rglob("*.journal")) == journals
 
 
 def test_problems_with_nothing_to_refine_or_nothing_to_start_from(bar):
