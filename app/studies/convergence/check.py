@@ -24,6 +24,7 @@ from app.studies.convergence.steps import (
     Solver,
     from_estimate,
     mesh_of,
+    problem_of,
 )
 from app.studies.convergence.truncation import Truncation, lengthen
 from app.support.errors import RunError
@@ -82,7 +83,7 @@ class _Findings:
     @property
     def cv(self) -> float:
         """What the scatter of the lines adds to the estimate's own."""
-        lines = self.last.errors.get("lines", [])
+        lines = self.last.errors.get("lines", np.zeros(1))
         return math.hypot(float(np.linalg.norm(lines)), self.terms.rest.cv)
 
 
@@ -94,7 +95,7 @@ def check_mesh(result: Result, run: OpenRun, tolerance: float | None = None) -> 
         run: Builds and solves the finer models.
         tolerance: Refine until the relative error that mesh and terms leave in pf is below this.
     """
-    wanted = tolerance or mesh_of(run.built.problem).check
+    wanted = tolerance or mesh_of(problem_of(run)).check
     if not (wanted and result.evidence and 0 < (result.failure_probability or 0) < 1):
         return result
     solver, lines = Solver(run), _line_count(result, run, tolerance)
@@ -139,7 +140,7 @@ def _line_count(result: Result, run: OpenRun, tolerance: float | None) -> int:
 
 def _examine(solver: Solver, result: Result, lines: int, tolerance: float | None) -> _Findings:
     """The terms come first, so that the finer meshes are asked to resolve them too."""
-    problem, evidence = solver.run.built.problem, result.evidence
+    problem, evidence = problem_of(solver.run), result.evidence
     assert evidence is not None
     base = solver.step(problem, lambda run, built: from_estimate(run, built, evidence, lines))
     if base.lines is None:
@@ -188,7 +189,7 @@ def _interval(result: Result, found: _Findings) -> tuple[float, float]:
     scatter = found.cv * stdtrit(max(len(lines.roots) - 1, 2), 0.975)
     if not lines.is_exact:
         scatter += _FIRST_ORDER_ERROR * abs(math.log(found.probability / probability))
-    sides = [np.log(ends / probability), found.mesh.rest.sides, found.terms.rest.sides]
+    sides = np.array([np.log(ends / probability), found.mesh.rest.sides, found.terms.rest.sides])
     below, above = np.hypot(np.linalg.norm(sides, axis=0), scatter)
     best = math.log(found.probability)
     return math.exp(best - below), math.exp(min(0, best + above))

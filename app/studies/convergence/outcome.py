@@ -94,7 +94,7 @@ class Convergence:
         """Read a stored document. Raises KeyError, TypeError or ValueError if it is not one."""
         if document["format"] != FORMAT:
             raise ValueError(f"it has format {document['format']}; this version reads {FORMAT}")
-        values = document | {
+        values: dict[str, Any] = document | {
             "calls": Calls(**document["calls"]),
             "warnings": [Doubt(**doubt) for doubt in document["warnings"]],
         }

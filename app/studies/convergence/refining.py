@@ -122,7 +122,7 @@ class Refinement:
             slight = _SLIGHT if _room(last) > 2 else _SLIGHT_IF_DEAR
             steady = max(abs(moved), abs(drifts[0])) < slight
         else:
-            steady = not _lasts(*drifts[-2:], _LASTING)
+            steady = not _lasts(drifts[-2], drifts[-1], _LASTING)
         found = abs(math.log(last.probability / self.models[0].probability))
         return steady and self.rest.doubt <= (allowed or max(_CHECK_DOUBT, _CHECK_SHARE * found))
 

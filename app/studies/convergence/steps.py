@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import astuple, dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Protocol, cast
 
 import numpy as np
 
@@ -161,14 +161,14 @@ class Solver:
         Raises:
             Skipped: If the model cannot be built or solved, or the calls run out.
         """
-        base = self.run.built
+        base = problem_of(self.run)
         if self.calls.total >= self.max_calls:
             self.out_of_calls = True
             raise Skipped(_STOPS["budget"])
-        if problem is base.problem:
-            return self._drive(base, name, work)
+        if problem is base:
+            return self._drive(self.run.built, name, work)
         try:
-            built = self.run.build(lambda comm: problem.build(comm, fields_from=base.problem))
+            built = self.run.build(lambda comm: problem.build(comm, fields_from=base))
         except (InputError, MemoryError) as error:
             raise Skipped(reason_of(error)) from None
         try:
@@ -210,6 +210,11 @@ def reason_of(error: BaseException) -> str:
     if isinstance(error, MemoryError):
         return "the memory ran out"
     return (error.message if isinstance(error, InputError) else str(error)).rstrip(".")
+
+
+def problem_of(run: OpenRun) -> Problem:
+    """The problem that the run's own model was built from."""
+    return cast(Problem, run.built.problem)
 
 
 def mesh_of(problem: Problem) -> MeshSpec:

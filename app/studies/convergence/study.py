@@ -28,6 +28,7 @@ from app.studies.convergence.steps import (
     estimate_within,
     from_estimate,
     mesh_of,
+    problem_of,
     reason_of,
     with_cell_errors,
     with_terms,
@@ -51,7 +52,7 @@ def study_convergence(run: OpenRun, refinements: int) -> Convergence:
         run: Its model is the base of both series, and its cap on calls holds for the whole study.
         refinements: How many times the mesh is refined.
     """
-    solver, problem = Solver(run, run.method.max_calls), run.built.problem
+    solver, problem = Solver(run, run.method.max_calls), problem_of(run)
     result, base = solver.solve(problem, None, partial(_solve_base, method=run.method))
     study = _Study(solver, result, interrupted=result.status == "interrupted")
     if base is None:
@@ -137,7 +138,7 @@ class _Study:
         if self.interrupted:
             return False
         try:
-            problem = change(self.solver.run.built.problem)
+            problem = change(problem_of(self.solver.run))
             solved = self.solver.solve(problem, journal, partial(self._solve, found))
         except (Interrupted, Skipped, InputError) as error:
             self.interrupted = isinstance(error, Interrupted)

@@ -23,6 +23,7 @@ from app.studies.convergence.steps import (
     Solver,
     doubled_terms,
     leading,
+    problem_of,
     with_cell_errors,
     with_terms,
 )
@@ -72,20 +73,20 @@ def lengthen(solver: Solver, recourse: Recourse, base: Solved, allowed: float | 
         base: The run's model, with its lines.
         allowed: The doubt in log pf at which to stop; None for a check, which does not double.
     """
-    built = solver.run.built
+    built, first = solver.run.built, problem_of(solver.run)
     fields = built.inputs.fields
     need = _MANY_MARGINS if built.margins and built.margins.structure.margins != 1 else _ONE_MARGIN
 
     def advance(done: Truncation, terms: Mapping[str, int]) -> Truncation:
         same = terms == done.solved.step.terms
-        problem = done.problem if same else with_terms(built.problem, terms)
+        problem = done.problem if same else with_terms(first, terms)
         work = partial(_solve, previous=done.solved, recourse=recourse, need=need)
         try:
             return Truncation(problem, *solver.step(problem, work))
         except Skipped as reason:
             return replace(done, stop=str(reason))
 
-    start = Truncation(built.problem, base, Rest.unknown())
+    start = Truncation(first, base, Rest.unknown())
     done = advance(start, {name: _cheap_terms(field, need) for name, field in fields.items()})
     if done.stop:
         done = replace(advance(start, base.step.terms), stop=done.stop)
