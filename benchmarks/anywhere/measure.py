@@ -16,7 +16,7 @@ import numpy as np
 
 import app
 from app.support.bundled import bundled_problems
-from benchmarks.anywhere.parts import PARTS, drawn
+from benchmarks.anywhere.parts import PARTS, by_one_failed_node, drawn
 from benchmarks.anywhere.systems import SYSTEMS
 from benchmarks.calibration.scores import Outcome, accuracy, trust
 from benchmarks.tables import ROOT, Row, markdown, put_into
@@ -26,12 +26,14 @@ PAGE = ROOT / "docs" / "anywhere.md"
 REFERENCES = Path(__file__).with_name("references.json")
 REFERENCE_SEED, REFERENCE_CV = 10**6, 0.015
 
+TIE, ON_ITS_NODES = PARTS["Tie, field of strength"], "Tie, field of strength, on its own nodes"
+
 MODELS: dict[str, dict[str, Callable[[], app.Problem]]] = {
     "plates": {
         name: partial(app.load_problem, bundled_problems() / f"{file}.toml")
         for name, file in (("Plate", "plate"), ("Two-sided plate", "plate_two_sided"))
     },
-    "parts": {name: part.problem for name, part in PARTS.items()},
+    "parts": {ON_ITS_NODES: TIE.problem} | {name: part.problem for name, part in PARTS.items()},
     "drawn": {f"Number {n}": drawn(n).problem for n in range(9000, 9012)},
 }
 #: Each group's table, and its seeds for a problem.
@@ -44,6 +46,9 @@ GROUPS = {
 
 
 def _reference(group: str, name: str) -> dict:
+    if name == ON_ITS_NODES:
+        probability, cv = by_one_failed_node(TIE)
+        return {"pf": probability, "cv": cv, "source": "exact half-spaces, given one failed node"}
     result = app.estimate(MODELS[group][name](), seed=REFERENCE_SEED, target_cv=REFERENCE_CV)
     return {"pf": result.failure_probability, "cv": result.cv, "source": "a long run"}
 

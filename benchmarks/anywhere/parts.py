@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 import app
 
@@ -114,6 +115,29 @@ PARTS = {
         steady_load=random("normal", 20, 0.1),
     ),
 }
+
+
+def by_one_failed_node(part: Part, count: int = 60_000) -> tuple[float, float]:
+    """pf and its cv for a uniform tie with a lognormal load and field of strength.
+
+    Each node then fails on an exact half-space, so Au and Beck's estimator needs no model.
+    """
+    assert isinstance(part.strength, dict)
+    built = part.problem().build()
+    modes = built.inputs.fields["R"].modes(built.mesh.points)
+    load, strength = (np.log1p(table["cv"] ** 2) for table in (part.load, part.strength))
+    gap = np.log(part.strength["mean"] / part.load["mean"]) + (load - strength) / 2
+    slopes = np.column_stack([np.full(len(modes), np.sqrt(load)), -np.sqrt(strength) * modes])
+    lengths, rng = np.linalg.norm(slopes, axis=1), np.random.default_rng(0)
+    directions, indices = slopes / lengths[:, None], gap / lengths
+    chances, terms = ndtr(-indices), []
+    for _ in range(count // 1000):
+        nodes = rng.choice(len(chances), 1000, p=chances / chances.sum())
+        points = rng.standard_normal((1000, slopes.shape[1]))
+        depths = -ndtri(chances[nodes] * rng.random(1000))
+        points += directions[nodes] * (depths - np.sum(points * directions[nodes], 1))[:, None]
+        terms.extend(chances.sum() / np.sum(points @ directions.T >= indices - 1e-9, axis=1))
+    return float(np.mean(terms)), float(np.std(terms) / np.mean(terms) / np.sqrt(count))
 
 
 def drawn(number: int) -> Part:
