@@ -83,21 +83,27 @@ def set_aside(options: Options, stale: Stale) -> Kind:
     return stale.kind
 
 
-def unused_notes(
+def unused(
     replay: Replay, left_out: Sequence[Kind], stored: Manifest | None, method: ChosenMethod
-) -> list[str]:
-    """How many stored solves a run could not use and why, if it had to make others."""
-    if not (replay.solved and replay.unused):
-        return []
+) -> str:
+    """The note on how many stored solves the estimate could not use, and why."""
     why = "Another version, processor or cap on calls can take a run to other points."
     if left_out:
         why = _WHY_SET_ASIDE[left_out[0]]
     elif stored and stored.revision != method.revision:
         why = "The method now draws other points than the version that stored them."
-    return [
+    return (
         f"{replay.unused:,} of the {replay.unused + replay.served:,} stored solves could not be "
         f"used. {why} The result is valid, and the journal keeps them."
-    ]
+    )
+
+
+def unused_in_steps(count: int) -> str:
+    """The same for the further models of the mesh check or of `converge`."""
+    return (
+        f"The check of the mesh and the terms could not use {count:,} of its stored solves, since "
+        "the estimate or the model that it starts from has changed. The journal keeps them."
+    )
 
 
 def edit_warnings(options: Options, stored: Manifest | None) -> list[Doubt]:

@@ -93,6 +93,7 @@ class OpenRun:
         self.is_root = ranks.is_root
         self.on_root = ranks.on_root
         self.has_begun = False
+        self._unused_in_steps = 0
         self._manifest: Manifest | None = None
         self._rank, self._held, self._whole = ranks.rank, held, whole
         self._absorbed = held.enter_context(signals.catching()) if self.folder else set()
@@ -228,8 +229,14 @@ class OpenRun:
                 )
         if not is_step:
             self.notes += failed.notes()
-        if not signals.received():
-            self.notes += resume.unused_notes(replay, left_out, self.earlier, self.method)
+        if replay.solved and replay.unused and not signals.received():
+            if is_step:  # One note counts for all steps.
+                outdated = resume.unused_in_steps(self._unused_in_steps)
+                self._unused_in_steps += replay.unused
+                self.notes = [note for note in self.notes if note != outdated]
+                self.notes.append(resume.unused_in_steps(self._unused_in_steps))
+            else:
+                self.notes.append(resume.unused(replay, left_out, self.earlier, self.method))
         return value
 
     def recall[T](

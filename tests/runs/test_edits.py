@@ -155,3 +155,12 @@ def test_the_digest_sees_numbers_and_helpers_but_not_comments(source):
     original = digest(source.format(3.0))
     assert original != digest(source.format(3.5))
     assert original == digest("# A comment.\n" + source.format(3.0))
+
+
+def test_the_unused_solves_of_all_steps_get_one_note(tmp_path):
+    for value in (1.0, 2.0):
+        with open_run(Counted().limit_state, output=tmp_path, resume=True) as run:
+            for step in ("a", "b"):
+                run.drive(None, lambda model, u=value: model.value(np.full((3, 4), u)), step=step)
+    (note,) = run.notes
+    assert "The check of the mesh" in note and "could not use 6 " in note
