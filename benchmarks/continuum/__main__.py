@@ -4,7 +4,6 @@ import argparse
 import math
 import os
 import tempfile
-import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +14,6 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 import app
-from app.runs.convergence import converge
 from benchmarks.continuum.cases import Case, draw
 from benchmarks.tables import ROOT, Row, markdown, put_into
 
@@ -107,42 +105,47 @@ def _coverage(name: str, outcomes: list[Outcome]) -> Row:
     )
 
 
+def _timed(problem: app.Problem, **options: Any) -> tuple[app.Result, float]:
+    """A run and its processor time, with that of gmsh."""
+    started = sum(os.times()[:4])
+    result = app.estimate(problem, seed=1, **options)
+    return result, sum(os.times()[:4]) - started
+
+
 def _times() -> Iterator[Row]:
     for name in EXAMPLES:
         problem = app.load_problem(ROOT / "problems" / f"{name}.toml")
-        first, again = (app.estimate(problem, seed=1) for _ in range(2))
-        continuum = again.continuum or {}
+        app.estimate(problem, seed=1, mesh_check=False, max_calls=2)  # Fills the base's cache.
+        alone = _timed(problem, mesh_check=False)[1]
+        (_, first), (result, again) = _timed(problem), _timed(problem)
+        steps = (result.continuum or {}).get("steps", [])
         yield Row(
             "The check's cost",
             {
                 "Example": name,
-                "Unknowns": " → ".join(f"{continuum['steps'][at]['unknowns']:,}" for at in (0, -1)),
-                "Solves of the estimate": str(again.solves.forward + again.solves.adjoint),
-                "Of the check": str(
-                    continuum["solves"]["forward"] + continuum["solves"]["adjoint"]
-                ),
-                "Seconds of the estimate": f"{again.seconds.estimate:.1f}",
-                "Of the check ": f"{again.seconds.mesh_check:.1f}",
-                "With an empty cache": f"{first.seconds.mesh_check:.1f}",
+                "Unknowns of its models": ", ".join(f"{step['unknowns']:,}" for step in steps),
+                "The run without it": f"{alone:.1f}",
+                "The check": f"{again - alone:.1f}",
+                "The first time": f"{first - alone:.1f}",
             },
         )
 
 
 def _plate() -> Iterator[Row]:
     problem = app.load_problem(ROOT / "problems" / "plate.toml", AT_THE_EDGE)
-    commands = {
-        "`run --mesh-tolerance 0.05`": lambda: app.estimate(
-            problem, seed=1, mesh_tolerance=0.05
-        ).continuum["failure_probability"],
-        "`converge`": lambda: converge(problem, refinements=2, seed=1).failure_probability,
-    }
     problem.build().close()
-    for name, command in commands.items():
-        cells = {"Command": name}
-        for column in ("Seconds", "Again, from the cache"):
-            started = time.perf_counter()
-            cells |= {"pf": f"{command():.3g}", column: f"{time.perf_counter() - started:.1f}"}
-        yield Row("The plate, read at the hole's edge", cells)
+    (_, first), (result, again) = (_timed(problem, mesh_tolerance=0.05) for _ in range(2))
+    continuum = result.continuum or {}
+    yield Row(
+        "The plate at the hole's edge, with a tolerance of 0.05",
+        {
+            "The benchmark mesh's pf": f"{result.failure_probability:.2e}",
+            "The part's": f"{continuum['failure_probability']:.2e}",
+            "Unknowns": ", ".join(f"{step['unknowns']:,}" for step in continuum["steps"]),
+            "The whole run": f"{again:.1f}",
+            "The first time": f"{first:.1f}",
+        },
+    )
 
 
 def _rows(groups: Sequence[str], seed: int) -> Iterator[Row]:
@@ -153,12 +156,10 @@ def _rows(groups: Sequence[str], seed: int) -> Iterator[Row]:
         yield _coverage("Good", list(_measure(good)))
     if "tolerance" in groups:
         yield _coverage("Coarse, with a tolerance of 0.05", list(_measure(coarse, 0.05)))
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["XDG_CACHE_HOME"] = cache
-        if "plate" in groups:
-            yield from _plate()
-        if "times" in groups:
-            yield from _times()
+    if "plate" in groups:
+        yield from _plate()
+    if "times" in groups:
+        yield from _times()
 
 
 def main() -> None:
