@@ -8,6 +8,7 @@ Runs that the folder holds already are used again.
 import io
 import sys
 from pathlib import Path
+from typing import Any
 
 from PIL import Image
 
@@ -43,12 +44,13 @@ def draw_plate(folder: Path) -> None:
     part, state, viewer = scene.part, scene.states[0].values, Viewer(scene, scene.part)
     whole, near = viewer.view(None), look(part, None, close_up=(viewer.rings[0], 0.04))
     stress = state["principal-stress-1"]
-    panels = []
-    for draw, *arguments in [
+    drawings: list[Any] = [
         (draw_mesh, whole, scene.marks),
         (draw_values, whole, state["E"], "Young's modulus (MPa)", "input", viewer.rings),
         (draw_values, near, stress, "first principal stress (MPa)", "positive", viewer.rings),
-    ]:
+    ]
+    panels = []
+    for draw, *arguments in drawings:
         with drawing(WIDTH, WIDTH, layout=None) as figure:
             draw(figure, part, *arguments)
             panels.append(Image.open(io.BytesIO(render(figure, "png"))))

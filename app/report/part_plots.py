@@ -130,6 +130,8 @@ def _levels(values: Array, scale: Scale) -> Array:
     if scale in ("input", "decades") and 0 < 100 * low < high:
         exponents = MaxNLocator(_BANDS, steps=[1, 2.5, 5, 10]).tick_values(*np.log10([low, high]))
         return 10.0 ** np.asarray(exponents)
+    if scale == "share":  # From 0, so that the samples' noise does not look like a pattern.
+        low = 0.0
     if scale == "signed":
         low, high = -max(-low, high), max(-low, high)
     if high - low <= 1e-9 * max(-low, high):

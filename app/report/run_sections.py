@@ -97,8 +97,8 @@ def continuum_blocks(result: Result) -> Iterator[Block]:
     if any(step["terms"] for step in found["steps"]):
         words.append(f"All the fields' terms multiply pf by {found['terms_factor']:,.2f}.")
     else:
-        for row in (headers, *rows):
-            del row[2]
+        headers.remove("Terms")
+        rows = [[*row[:2], row[3]] for row in rows]
     yield table(headers, rows, " ".join(words))
 
 
