@@ -33,7 +33,11 @@ MODELS: dict[str, dict[str, Callable[[], app.Problem]]] = {
         name: partial(app.load_problem, bundled_problems() / f"{file}.toml")
         for name, file in (("Plate", "plate"), ("Two-sided plate", "plate_two_sided"))
     },
-    "parts": {ON_ITS_NODES: TIE.problem} | {name: part.problem for name, part in PARTS.items()},
+    "parts": {name: part.problem for name, part in PARTS.items()},
+    "ties": {
+        ON_ITS_NODES: TIE.problem,
+        "Tie, field of stiffness, against a long run": PARTS["Tie, field of stiffness"].problem,
+    },
     "drawn": {f"Number {n}": drawn(n).problem for n in range(9000, 9012)},
 }
 #: Each group's table, and its seeds for a problem.
@@ -41,6 +45,7 @@ GROUPS = {
     "systems": ("Series systems", 40),
     "plates": ("The plates", 40),
     "parts": ("Parts", 40),
+    "ties": ("The ties, against their own meshes", 40),
     "drawn": ("Parts drawn at random", 10),
 }
 
