@@ -33,6 +33,8 @@ _WIDE = 4
 _RESIDUAL = {"iterative": (1e-4, 1e-12), "direct": (1e-9, 1e-9)}
 #: The entries of a symmetric matrix differ from their mirror images by less than this share.
 _ROUNDING = 1e-13
+#: PETSc's errors for a factor that breaks down. CHOLMOD raises them, where MUMPS sets a reason.
+_ZERO_PIVOT = (71, 81)
 #: Near the median one step meets any tolerance, and misses the change that a finite difference
 #: looks for. After the most, a factor of the sample's own would have been cheaper.
 LEAST_ITERATIONS, MOST_ITERATIONS = 3, 200
@@ -58,7 +60,7 @@ def factor_options(kind: str, ranks: int = 1) -> dict[str, Any]:
     """The options of the best sparse ``cholesky``, ``ldlt`` or ``lu`` that this PETSc has."""
     options = {"pc_type": "lu" if kind == "lu" else "cholesky"}
     if kind == "cholesky" and ranks == 1 and PETSc.Sys.hasExternalPackage("cholmod"):
-        return options | {"pc_factor_mat_solver_type": "cholmod"}
+        return options | {"pc_factor_mat_solver_type": "cholmod", "mat_cholmod_print": "0"}
     if PETSc.Sys.hasExternalPackage("mumps"):
         options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": "60"}
     return options
@@ -71,6 +73,12 @@ class _Solver:
     ksp: PETSc.KSP
     options: OptionScope
     source: PETSc.Mat
+
+    def destroy(self, kept: PETSc.Mat) -> None:
+        self.ksp.destroy()
+        self.options.close()
+        if self.source is not kept:
+            self.source.destroy()
 
 
 class LinearSolver:
@@ -235,7 +243,8 @@ class LinearSolver:
         return ["shared", *own, *direct] if self.resembles_median() else [*own, *direct]
 
     def _attempt(self, way: Way, right: Array, transposed: bool, guess: bool) -> Array | None:
-        ksp = self._solver(way).ksp
+        if (ksp := self._set_up(way)) is None:
+            return None
         direct = ksp.getType() == "preonly"
         solution = np.empty_like(right)
         if direct and right.shape[1] > 1:
@@ -261,6 +270,19 @@ class LinearSolver:
         if (direct or self._chosen) and not self._fits(right, solution, transposed, direct):
             return None
         return solution
+
+    def _set_up(self, way: Way) -> PETSc.KSP | None:
+        """Build the preconditioner before the solve, where an error leaves the vectors locked."""
+        ksp = self._solver(way).ksp
+        try:
+            ksp.getPC().setUp()
+        except PETSc.Error as error:
+            if error.ierr not in _ZERO_PIVOT:
+                raise
+            if way != self._first:  # The error has left it half set up.
+                self._solvers.pop(way).destroy(self._matrix)
+            return None
+        return ksp
 
     def _iterate_from_guess(self, ksp: PETSc.KSP) -> None:
         """The best multiple of the guess stands for the first iteration, and needs no factor."""
@@ -348,10 +370,7 @@ class LinearSolver:
 
     def _destroy_solvers(self) -> None:
         for solver in self._solvers.values():
-            solver.ksp.destroy()
-            solver.options.close()
-            if solver.source is not self._matrix:
-                solver.source.destroy()
+            solver.destroy(self._matrix)
         self._solvers.clear()
 
 

@@ -103,3 +103,15 @@ def thermostat(model):
         "supports": [model.fix(t, 0, where=left)],
         "responses": {"end": model.max(t)},
     }
+
+
+def resonator(model):
+    """Above its first resonance the matrix is indefinite, and its diagonal still positive."""
+    u, v = model.unknown()
+    work = ufl.dot(ufl.grad(u), ufl.grad(v)) - (model.inputs["k"] ** 2 * u + 1) * v
+    return {
+        "unknown": u,
+        "residual": work * model.dx(),
+        "supports": [model.fix(u, 0, where=left)],
+        "responses": {"least": model.min(u, where=right)},
+    }

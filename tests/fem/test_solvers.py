@@ -142,6 +142,14 @@ def test_a_load_that_switches_with_the_unknown_is_not_taken_for_linear():
     assert model.median_values.max() == pytest.approx(3)
 
 
+def test_lu_takes_over_in_silence_where_a_cholesky_factor_breaks_down(capfd):
+    _, model = own.build("resonator", "tetrahedron", 5, variables={"k": 1.0})
+    waves = np.array([3.0, 1.0, 3.0])
+    expected = (1 / np.cos(waves) - 1) / waves**2
+    assert responses(model, {"k": waves})[:, 0] == pytest.approx(expected, rel=1e-2)
+    assert capfd.readouterr() == ("", "")
+
+
 def test_newton_takes_the_users_options():
     options = {"snes_linesearch_type": "bt", "snes_max_it": 40, "pc_type": "lu"}
     _, model = own.build("pulled", "triangle", 3, variables={"pull": 2.0}, petsc=options)
