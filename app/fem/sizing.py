@@ -9,7 +9,8 @@ from app.support.memory import available_bytes, require_memory
 #: Up to these unknowns, by dimension, PETSc's own block Cholesky has the fastest triangular solves.
 _SMALL_FACTOR = {1: math.inf, 2: 400_000, 3: 5_000}
 #: Up to these, a factor that fits in memory repays its cost within some ten solves by multigrid.
-_FACTOR = {1: math.inf, 2: 5_000_000, 3: 400_000}
+#: Beyond that in 3D, each rank's factor would take more than a gigabyte.
+_FACTOR = {1: math.inf, 2: 5_000_000, 3: 120_000}
 #: The nodes of a large second-order mesh, for each cell; a first-order one has 2 ** d times fewer.
 _NODES = {"interval": 2, "triangle": 2, "quadrilateral": 4, "tetrahedron": 1.6, "hexahedron": 8}
 
