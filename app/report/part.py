@@ -13,18 +13,13 @@ from app.mesh.topology import boundary, label_rows
 
 type MarkKind = Literal["support", "load", "response", "measurement"]
 
-#: meshio's names of the first- and second-order cell, and where VTK puts the nodes that are not
-#: vertices, in the form that `reference.block_from_file` takes.
+#: meshio's names of the first- and second-order cell.
 _VTK = {
-    "interval": ("line", "line3", "01"),
-    "triangle": ("triangle", "triangle6", "01 12 20"),
-    "quadrilateral": ("quad", "quad9", "01 12 23 30 0123"),
-    "tetrahedron": ("tetra", "tetra10", "01 12 02 03 13 23"),
-    "hexahedron": (
-        "hexahedron",
-        "hexahedron27",
-        "01 12 23 30 45 56 67 74 04 15 26 37 0347 1256 0145 2367 0123 4567 01234567",
-    ),
+    "interval": ("line", "line3"),
+    "triangle": ("triangle", "triangle6"),
+    "quadrilateral": ("quad", "quad9"),
+    "tetrahedron": ("tetra", "tetra10"),
+    "hexahedron": ("hexahedron", "hexahedron27"),
 }
 #: About how many flat pieces the faces are cut into, if they are curved or their values bend.
 _PIECES = 12_000
@@ -124,9 +119,9 @@ def make_part(mesh: MeshData) -> Part:
         normals = np.repeat(_normals(mesh, faces, face_type), sides.shape[1], axis=0)
         agreement = np.abs(np.sum(normals * normals[first[labels]], axis=1))
         outline[labels[agreement < _SHARP]] = True
-    *names, centres = _VTK[mesh.cell_type]
+    names, layout = _VTK[mesh.cell_type], reference.LAYOUTS[mesh.cell_type]
     nodes = np.arange(mesh.cells.shape[1])[None]
-    from_vtk = reference.block_from_file(mesh.cell_type, nodes, centres).nodes[0]
+    from_vtk = reference.block_from_file(mesh.cell_type, nodes, layout).nodes[0]
     return Part(
         points=np.array(mesh.points),
         cell_type=names[mesh.degree - 1],

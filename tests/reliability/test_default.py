@@ -73,6 +73,7 @@ def test_the_interval_holds_the_answer(name):
     assert np.mean(held) >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / 40)
 
 
+@pytest.mark.slow
 def test_more_modes_than_can_be_followed_are_a_warning():
     def gradient(points):
         return -np.eye(400)[points.argmax(axis=1)]
