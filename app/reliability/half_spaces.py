@@ -76,6 +76,11 @@ class HalfSpaces:
         return self.indices[:, None] * self.directions
 
     @property
+    def are_settled(self) -> NDArray[np.bool_]:
+        """Whether each tangent was taken near its own design point."""
+        return self.offsets <= _NEAR_ENOUGH
+
+    @property
     def targets(self) -> Array:
         """Where to take the next tangents: the design points, or a trusted step towards them."""
         steps = np.clip(self.indices - self.reached, -_TRUST_RADIUS, _TRUST_RADIUS)
@@ -189,7 +194,7 @@ def settle(run: Run, spaces: HalfSpaces) -> HalfSpaces:
             break
         doubts = _DOUBT * np.minimum(spaces.offsets, np.abs(spaces.indices))
         weights = softmax(log_ndtr(doubts - spaces.indices))
-        weights[spaces.offsets <= _NEAR_ENOUGH] = 0
+        weights[spaces.are_settled] = 0
         if weights.sum() < _NEGLIGIBLE:
             break
         points, groups = _shared_points(run, spaces, weights)

@@ -308,6 +308,8 @@ def _estimate(
     margins, owners = np.unique(lowest, return_inverse=True)
     shares = np.bincount(owners, softmax(draws.log_weights[failed]))
     spaces, modelled = model.spaces, softmax(model.log_probabilities)
+    # A tangent from far off its design point gives a poorer index than the samples do.
+    indices = spaces.indices + np.where(spaces.are_settled, 0, shift)
     return Estimate(
         mean.mean,
         mean.cv,
@@ -316,7 +318,7 @@ def _estimate(
         modes=tuple(
             Mode(
                 share=float(modelled[j]),
-                point=(spaces.indices[j] + shift) * spaces.directions[j],
+                point=indices[j] * spaces.directions[j],
                 margin=int(spaces.margins[j]),
             )
             for j in ascending(-model.log_probabilities)

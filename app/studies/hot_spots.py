@@ -14,6 +14,8 @@ from app.reliability.result import Result
 #: A hot spot reaches this share of the part's size from its worst node, or as much further as it
 #: takes to leave so few.
 _REACH, _MOST_SPOTS = 0.05, 6
+#: Design points whose distances from the median differ by less are about as likely.
+_AS_LIKELY = 0.1
 #: Terms with no place are listed up to this number, and any mode down to this share.
 _MOST_MODES, _LEAST_SHARE = 12, 0.002
 
@@ -95,7 +97,17 @@ def _of_term(term: Term, estimate: Estimate, built: BuiltProblem) -> list[Mode]:
         radius = np.linalg.norm(nodes[spot_of_node == spot] - centre, axis=1).max()
         place = {"response": term.response, "at": centre.tolist(), "radius": float(radius)}
         share = float(shares[own][spot_of_node == spot].sum())
-        sides = _by_side([modes[index] for index in sorted(members)], share)
+        # The first one's design point is shown, so it should be one that fails at the centre.
+        likeliest = min(np.linalg.norm(modes[index].point) for index in members)
+        order = sorted(
+            members,
+            key=lambda index: (
+                np.linalg.norm(modes[index].point) > likeliest + _AS_LIKELY,
+                np.linalg.norm(at[index] - centre),
+                index,
+            ),
+        )
+        sides = _by_side([modes[index] for index in order], share)
         found += [replace(mode, place=place) for mode in sides]
     return found
 

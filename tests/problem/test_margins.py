@@ -136,7 +136,9 @@ def test_the_hot_spots_are_where_the_stress_concentrates():
     result = app.estimate(problem, seed=1)
     places = [mode["place"]["at"] for mode in result.modes[:2]]
     assert sorted(np.round(places, 6).tolist()) == [[2, 0], [2, 1]]
-    found = failure_map(result.evidence, problem.build())
+    built = problem.build()
+    assert built.outputs(result.evidence.modes[0].point[None])[0, 0] == pytest.approx(0, abs=0.02)
+    found = failure_map(result.evidence, built)
     assert found.shares.sum() == pytest.approx(1)
     assert found.shares[found.points[:, 0] > 1.4].sum() > 0.95
 
