@@ -14,7 +14,7 @@ from scipy.special import log_ndtr, ndtr, softmax
 
 from app.reliability.evidence import Indices
 from app.reliability.limit_state import Array
-from app.reliability.margins import Tangents, ascending, linearise, structure_of
+from app.reliability.margins import ALL_MARGINS, Tangents, ascending, linearise, structure_of
 from app.reliability.run import Run, pieces
 
 #: A tangent taken this near its design point errs by about 0.02 in the index, at usual curvatures.
@@ -111,7 +111,30 @@ def find_half_spaces(run: Run) -> HalfSpaces:
         (tangents,) = linearise(run, origin[None])
         if len(tangents.values):
             run.median_value = float(tangents.values.min())
-        return settle(run, from_tangents(run, tangents, origin))
+        spaces = from_tangents(run, tangents, origin)
+        if len(spaces) and (structure_of(run).margins or run.margin_count or 0) > ALL_MARGINS:
+            spaces = _screened_near_failure(run, spaces)
+        return settle(run, spaces)
+
+
+def _screened_near_failure(run: Run, spaces: HalfSpaces) -> HalfSpaces:
+    """Choose among all margins again, with the variables where the nearest margin fails.
+
+    At the median, a strength far above the stresses makes all nodes look alike, so that one hot
+    spot would stand for the others.
+    """
+    nearest = settle(run, spaces[ascending(spaces.indices)[:1]])
+    point = nearest.points.sum(axis=0)
+    for field in structure_of(run).fields:
+        point[field] = 0
+    if not point.any():
+        return spaces
+    (tangents,) = linearise(run, point[None])
+    again = from_tangents(run, tangents, point)
+    # A margin that only the median showed is kept, since it may need other values of the variables.
+    both = again + spaces[~np.isin(spaces.margins, again.margins)]
+    # Tangents from two points would weigh like margins unequally, so all are to be taken anew.
+    return replace(both, offsets=np.full(len(both), np.inf))
 
 
 def with_flanks(run: Run, known: HalfSpaces) -> HalfSpaces:

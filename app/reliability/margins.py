@@ -22,7 +22,7 @@ from app.reliability.result import Calls, Solves
 from app.reliability.run import MAX_DIFFERENCED_DIMENSION, Run, forward_differences, margin_table
 
 #: Up to this many margins are all linearised. More are screened, and thinned if there is room.
-_ALL_MARGINS = 600
+ALL_MARGINS = 600
 #: Random directions that give each gradient's length to 9%, and the gradients' distances too.
 _SKETCH = 64
 #: A tangent plane at the median can be twice as far as the margin's true design point.
@@ -97,7 +97,7 @@ def margin_jobs(
 def _screen(near: Linearisation, point: Array) -> Indices:
     """The margins that can matter, less those that a neighbour stands for; none if too many."""
     count, dimension = len(near.values), len(point)
-    if count <= _ALL_MARGINS:
+    if count <= ALL_MARGINS:
         return np.arange(count)
     sketch = np.eye(dimension)
     if dimension > _SKETCH:

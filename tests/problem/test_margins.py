@@ -128,6 +128,16 @@ def test_a_tie_that_may_fail_anywhere(name):
     assert 2 <= len(result.modes) <= 12 and result.sensitivities and result.threshold_curve
 
 
+def test_hot_spots_that_look_alike_at_the_median_are_all_sampled():
+    """There the strength's scatter outweighs any stress, so that all nodes have one tangent."""
+    strength, young = random("lognormal", 840, 0.14), smooth("lognormal", 2e5, 0.16, 0.8)
+    part = Part(random("lognormal", 100, 0.08), strength, young, length=7, mesh={"holes": 4})
+    result = app.estimate(part.problem(), seed=1)
+    assert result.warnings == [] and result.solves.forward <= 300
+    holes = {round(mode["place"]["at"][0] / 1.4) for mode in result.modes if mode["share"] > 0.1}
+    assert holes == {1, 2, 3, 4}
+
+
 def test_the_hot_spots_are_where_the_stress_concentrates():
     """In a beam whose strength falls along it, that is the two corners at its far end."""
     part = replace(SMALL, strength=300, is_beam=True)
