@@ -10,13 +10,16 @@ import mpi4py.MPI  # noqa: F401  # isort: skip  It must be loaded before PETSc.
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.linalg.blas import daxpy
 
 from app.fem.domain import total
 from app.fem.solvers import LEAST_ITERATIONS, MOST_ITERATIONS, LinearSolver
 from app.mesh.spec import Array
 
-#: With fewer samples, or fewer unknowns, a block gains less than its bookkeeping costs.
-LEAST_SAMPLES, _LEAST_UNKNOWNS = 3, 5_000
+#: With fewer samples, or fewer entries in the matrix, a block gains less than its bookkeeping
+#: costs. MUMPS, which stands in for CHOLMOD, is slow on small factors.
+LEAST_SAMPLES = 3
+_LEAST_ENTRIES = 30_000 if PETSc.Sys.hasExternalPackage("cholmod") else 150_000
 #: A sweep's cost for each sample falls no further beyond this; and the matrices must fit.
 _MOST_SAMPLES, _MOST_BYTES = 16, 2**29
 
@@ -34,11 +37,12 @@ class Batch:
         self._comm = matrix.comm.tompi4py()
         entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"]
         size = min(_MOST_SAMPLES, int(_MOST_BYTES / (12 * entries)))
-        gains = linear.shares_factor and matrix.size[0] >= _LEAST_UNKNOWNS
+        gains = linear.shares_factor and entries >= _LEAST_ENTRIES
         self.size = size if gains and size >= LEAST_SAMPLES else 0
         self._matrices: list[PETSc.Mat] = []
         self._rights: list[Array] = []
-        self._vectors = matrix.createVecs()
+        self._arrays = np.empty((2, matrix.local_size[0]))
+        self._vectors = [PETSc.Vec().createWithArray(row, comm=self._comm) for row in self._arrays]
 
     def add(self, right: Array, *, transposed: bool = False) -> bool:
         """Take a right-hand side (owned,), unless its matrix is too unlike the median's."""
@@ -101,13 +105,14 @@ class Batch:
     ) -> Array:
         """Move to the least energy along each direction, and give the steps' lengths."""
         direction, product = self._vectors
+        given, changes = self._arrays
         lengths = np.empty(len(active))
         for row, index in enumerate(active):
-            direction.array[:] = directions[row]
+            given[:] = directions[row]
             self._matrices[index].mult(direction, product)
-            lengths[row] = slopes[row] / np.float64(direction.dot(product))
-            solutions[row] += lengths[row] * directions[row]
-            residuals[row] -= lengths[row] * product.array_r
+            lengths[row] = length = slopes[row] / np.float64(direction.dot(product))
+            daxpy(given, solutions[row], a=length)
+            daxpy(changes, residuals[row], a=-length)
         return lengths
 
     def _dot(self, first: Array, second: Array) -> Array:

@@ -28,6 +28,8 @@ DEFAULT_TOLERANCE = 1e-8
 FACTOR_TOLERANCE = 1e-7
 #: From so many right-hand sides on, a factor costs less than iterating on each of them.
 _WIDE = 4
+#: Up to so many unknowns, CHOLMOD sweeps a block faster by single columns than by dense parts.
+_MOST_SIMPLICIAL = 15_000
 #: The residual that is accepted, as shares of the right-hand side and of the solution. The first
 #: is far above any tolerance, and the second covers the rounding in a matrix of order one.
 _RESIDUAL = {"iterative": (1e-4, 1e-12), "direct": (1e-9, 1e-9)}
@@ -335,9 +337,12 @@ class LinearSolver:
     def _defaults(self, way: Way) -> dict[str, Any]:
         ranks = self._comm.size
         iterations = {**_CG, "ksp_rtol": self.tolerance, "ksp_max_it": MOST_ITERATIONS}
-        if way in ("cholesky", "ldlt", "lu", "block"):
-            factor = factor_options("cholesky" if way == "block" else way, ranks)
-            return {"ksp_type": "preonly", **factor}
+        if way in ("cholesky", "ldlt", "lu"):
+            return {"ksp_type": "preonly", **factor_options(way, ranks)}
+        if way == "block":
+            factor = factor_options("cholesky") | {"pc_factor_mat_ordering_type": "natural"}
+            kind = "simplicial" if self._size[0] <= _MOST_SIMPLICIAL else "supernodal"
+            return {"ksp_type": "preonly", "mat_cholmod_factor": kind, **factor}
         if way == "chosen":
             kind = str(self._chosen.get("pc_type", "cholesky" if self._iterates else "lu"))
             krylov = "cg" if self._iterates else "gmres"

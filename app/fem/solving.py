@@ -156,6 +156,8 @@ class Solver:
                 stage.jacobian.update()
                 if self.batch.add(stage.start_step()[:, 0]):
                     (starts[index],) = self.solutions()
+                elif self.solve(sample):  # While its matrix is still there.
+                    found[index] = self.solutions()
         for (index, start), change in zip(
             starts.items(), self.batch.solve(guess=True), strict=True
         ):

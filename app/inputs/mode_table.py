@@ -1,5 +1,6 @@
 """A field's modes at fixed points, stored once for all the ranks on a node."""
 
+import random
 import shutil
 from dataclasses import dataclass
 from functools import partial
@@ -62,18 +63,23 @@ def tabulate(field: RandomField, coordinates: Array) -> ModeTable:
     terms = field.terms * len(field.sources)
     single = 8 * len(coordinates) * terms > DOUBLE_PRECISION_BYTES
     kind = np.dtype(np.float32 if single else np.float64)
+    measured = len(field.kriging.values) if field.kriging else 0
+    chunks = list(row_chunks(len(coordinates), terms + measured, _BLOCK_ENTRIES))
+    found: dict[slice, dict[str, Array]] = {}
 
     def compute(rows: slice) -> dict[str, Array]:
-        _require_room(kind.itemsize * (len(coordinates) - rows.start) * terms)
+        missing = len(coordinates) - sum(done.stop - done.start for done in found)
+        _require_room(kind.itemsize * missing * terms)
         modes = field.modes(coordinates[rows]).astype(kind, copy=False)
         return {"mean": field.mean(coordinates[rows]), "modes": modes}
 
-    mean, blocks = np.empty(len(coordinates)), []
-    measured = len(field.kriging.values) if field.kriging else 0
-    for rows in row_chunks(len(coordinates), terms + measured, _BLOCK_ENTRIES):
+    # Each rank goes in an order of its own, and so they share the work through the cache.
+    for rows in random.Random().sample(chunks, len(chunks)):
         name = digest(field.digest, field.scaled(coordinates[rows]), kind.name)
-        stored = cached_arrays("modes", name, partial(compute, rows))
-        mean[rows], block = stored["mean"], stored["modes"]
+        found[rows] = cached_arrays("modes", name, partial(compute, rows))
+    mean, blocks = np.empty(len(coordinates)), []
+    for rows in chunks:
+        mean[rows], block = found[rows]["mean"], found[rows]["modes"]
         for part in row_chunks(len(block), terms, _WIDENED_ENTRIES if single else block.size):
             blocks.append((slice(rows.start + part.start, rows.start + part.stop), block[part]))
     return ModeTable(terms, mean, tuple(blocks))

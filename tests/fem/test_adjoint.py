@@ -70,7 +70,7 @@ def test_two_ranks_give_the_derivatives_of_one(python):
 
 
 if __name__ == "__main__":
-    batches._LEAST_UNKNOWNS = 0
+    batches._LEAST_ENTRIES = 0
     for name in ("elastic", "thermal", "own"):
         spread, alone = derivatives(name, MPI.COMM_WORLD), derivatives(name)
         for found, expected in zip(spread[3:], alone[3:], strict=True):

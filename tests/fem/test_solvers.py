@@ -84,7 +84,7 @@ def test_multigrid_gives_way_to_a_factor_on_a_thin_solid(thickness, falls_back, 
 
 
 def test_a_batch_gives_what_its_samples_give_alone(monkeypatch):
-    monkeypatch.setattr(batches, "_LEAST_UNKNOWNS", 0)
+    monkeypatch.setattr(batches, "_LEAST_ENTRIES", 0)
     spec, model = wall()
     inputs = draw(spec, model, count=9, spread=0.4)
     inputs["k"][3] *= -1
