@@ -152,3 +152,28 @@ def test_a_frequency_needs_a_density(given, message):
             supports=rollers(2),
             responses=modes("frequency", 1),
         )
+
+
+def test_a_small_incompressible_column_in_si_units():
+    """Its pressures are 1e14 times its displacements."""
+    found = solve(
+        block("quadrilateral", (20, 2), [0.05, 0.001]),
+        "plane-strain",
+        materials=[{"young": 9e11, "poisson": 0.5, "density": 1}],
+        supports=[CLAMP],
+        loads=[{"where": "x == 0.05", "force": [-1, 0]}],
+        responses=FACTOR,
+    )
+    assert found["factor"] == pytest.approx(np.pi**2 * 100 / (4 * 0.05**2), rel=0.02)
+
+
+def test_a_mesh_with_a_single_mode():
+    tables = {
+        "materials": [{"young": 1, "poisson": 0, "density": 3}],
+        "supports": [{"where": "x == 0 or y == 0", "x": 0}, {"where": "x >= 0", "y": 0}],
+    }
+    cell = box("quadrilateral", 1, order=1)
+    found = solve(cell, "plane-stress", responses=modes("frequency", 1), **tables)
+    assert found["mode 1"] == pytest.approx(np.sqrt((1 / 3 + 1 / 6) / (3 / 9)) / (2 * np.pi))
+    with pytest.raises(InputError, match="only 1 mode"):
+        solve(cell, "plane-stress", responses=modes("frequency", 2), **tables)

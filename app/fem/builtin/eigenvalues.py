@@ -48,7 +48,7 @@ class Spectrum:
     """The eigenpairs of one of a physics' `eigenproblems`, solved again when a matrix changes.
 
     Attributes:
-        count: How many are wanted.
+        count: How many are wanted, of the `most` that the mesh has.
         coefficients: Those on which the matrices depend.
         inverses: The greatest m, shape (count,), but none below `floor`; NaN if the solve failed.
         floor: The least m that has a meaning.
@@ -88,7 +88,9 @@ class Spectrum:
             self._start[dofs] = np.random.default_rng(component).normal(
                 size=len(part.nodes.points)
             )[nodes]
+        self._is_pressure = self._start == 0
         self._start[fixed] = 0
+        self.most = self._comm.allreduce(np.count_nonzero(self._start[: self._owned]))
         self.count, self.floor = 0, 0.0
         self.inverses, self.vectors = np.empty(0), np.empty((0, len(self._rows)))
         self._solved_at: list[Array] = []
@@ -105,7 +107,7 @@ class Spectrum:
         if self._solver is None:
             self._prepare(*parts)
         for matrix, terms, unit in zip(self._matrices, parts, (1.0, 0.0), strict=True):
-            values = [term.data / self._scale for term in terms]
+            values = [t.data * self._sizes[t.row] * self._sizes[t.col] / self._scale for t in terms]
             matrix.setValuesCOO(np.concatenate([*values, np.full(len(self._units), unit)]))
         self.inverses = np.full(self.count, np.nan)
         self.vectors = np.zeros((self.count, len(self._rows)))
@@ -166,8 +168,13 @@ class Spectrum:
             ) from None
         self._matrices = [self._empty_matrix(terms) for terms in (stiffness, weight)]
         self._vectors = self._matrices[0].createVecs()
-        largest = max(np.abs(term.data).max(initial=0) for term in stiffness[:1])
-        self._scale = self._comm.allreduce(largest, MPI.MAX) or 1.0
+        # In their own units, pressures may dwarf the displacements, whose error then goes unseen.
+        bulk, pressures = stiffness[0], self._is_pressure
+        self._scale, coupling = (
+            self._comm.allreduce(np.abs(bulk.data[chosen]).max(initial=0), MPI.MAX) or 1.0
+            for chosen in (~pressures[bulk.row] & (pressures[bulk.col] == k) for k in (False, True))
+        )
+        self._sizes = np.where(pressures, self._scale / coupling, 1.0)
         if self._is_loaded:
             squares = self._body.terms(lambda state: work(state.strain, state.strain))
             volume = self._body.terms(lambda state: 1.0)
@@ -223,7 +230,8 @@ class Spectrum:
             self.inverses[index] = max(solver.getEigenpair(index, vector).real, self.floor)
             self._matrices[0].mult(vector, product)
             energy = self._scale * abs(vector.dot(product))
-            self.mode.x.array[: self._owned] = vector.array_r / np.sqrt(energy or 1)
+            sizes = self._sizes[: self._owned] / np.sqrt(energy or 1)
+            self.mode.x.array[: self._owned] = sizes * vector.array_r
             self.mode.x.scatter_forward()
             self.vectors[index] = self.mode.x.array
 
@@ -236,7 +244,12 @@ class Eigenvalues(Output):
 
     def __init__(self, spectrum: Spectrum, response: Response):
         self._spectrum, self._response = spectrum, response
-        self._modes = np.arange(self.size) + response.mode - 1
+        if response.mode > spectrum.most:
+            raise InputError(
+                f"this mesh has only {spectrum.most} mode(s). Use a finer one, or fix less of it.",
+                response.key,
+            )
+        self._modes = np.minimum(np.arange(self.size) + response.mode, spectrum.most) - 1
         self._is_median = True
         self.coefficients = spectrum.coefficients
         spectrum.count = max(spectrum.count, int(self._modes[-1]) + 1)

@@ -199,7 +199,7 @@ class Supports:
         if support.spring:
             key = f"{support.key}.spring.{name}"
             force = at.formula(key, formula, NOT_NEGATIVE) * stretch
-            directions *= value_at_median(part.spec, formula, region.centres(), key)[:, None] > 0
+            directions *= value_at_median(part.spec, formula, region.centres(), key)[:, None] != 0
         else:
             (material,) = body.materials.phases(at, mixed=False)
             modulus = getattr(material, next(iter(body.physics.properties)))
