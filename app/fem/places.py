@@ -77,7 +77,7 @@ class Region:
         sums = [np.bincount(sites.bins, sites.weights * axis) for axis in sites.points.T]
         middles = np.column_stack(sums) / np.bincount(sites.bins, sites.weights)[:, None]
         distances = np.linalg.norm(sites.points - middles[sites.bins], axis=1)
-        return sites.points[_least_in_bins(distances, sites.bins)]
+        return sites.points[least_in_bins(distances, sites.bins)]
 
     def facet_normals(self) -> Array:
         """Of the planes of boundary facets, outward, shape (e, dimension)."""
@@ -100,7 +100,7 @@ class Region:
         positions = corners.reshape(-1, self.mesh.dimension)
         owners = np.repeat(self.pieces.owners, corners.shape[1])
         directions = itertools.product((-1, 0, 1), repeat=self.mesh.dimension)
-        kept = np.unique([_least_in_bins(positions @ each, owners) for each in directions])
+        kept = np.unique([least_in_bins(positions @ each, owners) for each in directions])
         cells, positions = self.cells[owners[kept]], positions[kept]
         points, _ = mapping(self.mesh, cells, positions)
         return Sites(cells, positions, points, np.ones(len(kept)), np.arange(len(kept)))
@@ -359,7 +359,7 @@ def _meeting(mesh: MeshData, place: Place, dimension: int, rows: Indices) -> tup
     return region.take(shares > _ROUNDING**2), _thinned(region._piece_sites(section, 4), 4)
 
 
-def _least_in_bins(values: Array, bins: Indices) -> Indices:
+def least_in_bins(values: Array, bins: Indices) -> Indices:
     """For each bin, the index of its least value."""
     order = np.lexsort((values, bins))
     return order[np.unique(bins[order], return_index=True)[1]]

@@ -15,14 +15,16 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from app.mesh import reference
-from app.mesh.data import SHAPES, Group, Indices, MeshData, check_cell_count, joined
+from app.mesh.data import SHAPES, Block, Group, Indices, MeshData, check_cell_count, joined
 from app.mesh.mapping import determinants, edge_lengths, map_points, outward_normals
+from app.mesh.simplices import split, split_blocks
 from app.mesh.spec import Array
 from app.mesh.topology import (
     boundary,
     cell_parts,
     entity_nodes,
     find_groups,
+    find_rows,
     label_rows,
     renumbered,
 )
@@ -31,6 +33,8 @@ from app.support.memory import require_memory
 
 #: Takes points (p, dimension) near each of some `MeshData.curved` to their nearest points on it.
 type Projection = Callable[[list[tuple[Group, Array]]], list[Array]]
+#: Some cells, and the children that they all have.
+type _Family = tuple[Indices, Indices]
 
 # The children of a simplex that is halved in the regular way.
 _REGULAR = {
@@ -69,18 +73,52 @@ def refine(
         turns = np.ones((len(mesh.cells), len(reference.parts(mesh.cell_type, 1))), dtype=np.int64)
     else:
         turns = _edge_turns(parent, marked)
-    patterns, which = np.unique(turns, axis=0, return_inverse=True)
-    families = [
-        (np.flatnonzero(which.ravel() == index), _children(mesh.cell_type, tuple(pattern)))
-        for index, pattern in enumerate(patterns.tolist())
-    ]
+    families = _families(mesh.cell_type, turns)
     require_room(mesh, sum(len(own) * len(local) for own, local in families) / len(mesh.cells))
     fine = replace(oriented(_split(parent, families, mesh.degree)), notes=mesh.notes)
     if project and mesh.curved:
-        fine = _moved(fine, _to_geometry(parent if mesh.degree == 1 else fine, project))
+        fine = moved(fine, _to_geometry(parent if mesh.degree == 1 else fine, project))
     elif mesh.degree == 2:
         fine = replace(fine, boundary_error=max(mesh.boundary_error, _arc_error(mesh)))
     return renumbered(fine)
+
+
+def split_edges(mesh: MeshData, edges: Indices, shares: Array) -> MeshData:
+    """Split simplices at these `shares` (e,) of the way along `edges` (e, 2), of their vertices."""
+    rows = cell_parts(mesh, 1)
+    which = find_rows(edges, rows)
+    shares, starts = np.append(shares, np.nan)[which], np.append(edges[:, 0], -1)[which]
+    shares = np.where(rows[:, 0] == starts, shares, 1 - shares).reshape(len(mesh.cells), -1)
+    parent = _straight_second_order(mesh) if mesh.degree == 1 else mesh
+    count, chosen = mesh.vertices.shape[1], ~np.isnan(shares)
+    turns = np.where(chosen, which.reshape(chosen.shape), len(edges)).argsort().argsort()
+    fine, owners, corners = _linear(parent, _families(mesh.cell_type, chosen * (turns + 1)))
+    new = chosen.any(axis=1)[owners]
+    nodes = reference.node_positions(mesh.cell_type, 2)
+    start, end = nodes[reference.parts(mesh.cell_type, 1).T]
+    within = np.tile(nodes, (int(new.sum()), 1, 1))
+    within[:, count:] = start + np.nan_to_num(shares[owners[new], :, None]) * (end - start)
+    within = np.take_along_axis(within, corners[new, :, None], axis=1)
+    within = reference.shape_functions(mesh.cell_type, 1, nodes)[0] @ within
+    shapes = reference.shape_functions(mesh.cell_type, 2, within.reshape(-1, mesh.dimension))[0]
+    positions, points = parent.points[parent.cells[owners]], parent.points.copy()
+    positions[new] = shapes.reshape(-1, len(nodes), len(nodes)) @ positions[new]
+    points[fine.cells[corners >= count]] = positions[:, :count][corners >= count]
+    fine = replace(fine, points=points)
+    fine = oriented(fine if mesh.degree == 1 else _second_order(fine, positions))
+    return renumbered(replace(fine, notes=mesh.notes))
+
+
+def as_simplices(mesh: MeshData) -> MeshData:
+    """The triangles or tetrahedra that fill the cells, on the same nodes."""
+    cells = split_blocks(mesh.points, [Block(mesh.cell_type, mesh.cells)])
+    shapes = [reference.part_type(mesh.cell_type, group.dimension) for group in mesh.all_groups]
+    entities = [
+        split(mesh.points, Block(shape, group.entities)) if group.dimension else group.entities
+        for shape, group in zip(shapes, mesh.all_groups, strict=True)
+    ]
+    fine = replace(mesh, cells=cells, cell_type=reference.SIMPLICES[mesh.dimension - 1])
+    return renumbered(oriented(fine.with_entities(entities)))
 
 
 def rounded(mesh: MeshData) -> MeshData:
@@ -116,7 +154,7 @@ def rounded(mesh: MeshData) -> MeshData:
     shifts = np.zeros_like(mesh.points)
     shifts[middles] = normals * (halves * np.tan(np.arcsin(sines) / 2))[:, None]
     note = "Where the boundary bends steadily, refinement follows arcs through its nodes."
-    return _moved(replace(mesh, notes=(*mesh.notes, note)), _with_centres(mesh, shifts, [middles]))
+    return moved(replace(mesh, notes=(*mesh.notes, note)), _with_centres(mesh, shifts, [middles]))
 
 
 def _arc_error(mesh: MeshData) -> float:
@@ -185,12 +223,24 @@ def _children(cell_type: str, turns: tuple[int, ...]) -> Indices:
     return np.array(children)
 
 
-def _split(parent: MeshData, families: list[tuple[Indices, Indices]], degree: int) -> MeshData:
-    """The mesh of all children. Each family is some cells, and the children that they all have."""
+def _families(cell_type: str, turns: Indices) -> list[_Family]:
+    patterns, which = np.unique(turns, axis=0, return_inverse=True)
+    return [
+        (np.flatnonzero(which.ravel() == index), _children(cell_type, tuple(pattern)))
+        for index, pattern in enumerate(patterns.tolist())
+    ]
+
+
+def _linear(parent: MeshData, families: list[_Family]) -> tuple[MeshData, Indices, Indices]:
+    """The first-order mesh of all children, their parents, and their vertices as nodes of those."""
     owners = joined([cells.repeat(len(local)) for cells, local in families])
     corners = np.concatenate([np.tile(local, (len(cells), 1)) for cells, local in families])
     fine = replace(parent, cells=parent.cells[owners[:, None], corners], degree=1)
-    fine = fine.with_entities(_split_groups(parent, fine, owners, corners))
+    return fine.with_entities(_split_groups(parent, fine, owners, corners)), owners, corners
+
+
+def _split(parent: MeshData, families: list[_Family], degree: int) -> MeshData:
+    fine, _, _ = _linear(parent, families)
     if degree == 1:
         return fine
     nodes = reference.node_positions(parent.cell_type, 2)
@@ -282,7 +332,7 @@ def _with_centres(mesh: MeshData, shifts: Array, placed: list[Indices]) -> Array
     return following
 
 
-def _moved(mesh: MeshData, shifts: Array) -> MeshData:
+def moved(mesh: MeshData, shifts: Array) -> MeshData:
     """The mesh with its nodes shifted, but for those of cells that this would tangle."""
     near = replace(mesh, cells=mesh.cells[shifts.any(axis=1)[mesh.cells].any(axis=1)])
     samples = np.vstack(

@@ -10,7 +10,7 @@ import numpy as np
 
 from app.fem.spec import ModelSpec
 from app.inputs import RandomInputs
-from app.mesh import MeshData, load_mesh
+from app.mesh import MeshData
 from app.mesh.spec import Array
 from app.problem.admissibility import range_findings
 from app.problem.advice import input_findings, usage_notes
@@ -165,7 +165,7 @@ def _with_model(
         mesh = load_model_mesh(spec)
         check_axes(mesh.dimension, spec, problem.fields, problem.formulas)
         model = Model(spec, mesh, comm)
-    inputs = expand_inputs(problem, mesh if fields_spec is spec else load_mesh(fields_spec.mesh))
+    inputs = expand_inputs(problem, mesh if fields_spec is spec else load_model_mesh(fields_spec))
     responses = build_responses(model, spec.responses, problem.formulas, inputs)
     document = problem.document | {"responses": dict.fromkeys(responses)}
     check_names(document)

@@ -54,7 +54,7 @@ def read_mesh(table: dict[str, Any], folder: Path) -> MeshSpec:
 
 
 def load_model_mesh(spec: ModelSpec) -> MeshData:
-    """The model's mesh.
+    """The model's mesh, fitted to the borders of its materials.
 
     Raises:
         InputError: Also if the file has a constraint, spring or mass that would change the answer.
@@ -69,7 +69,9 @@ def load_model_mesh(spec: ModelSpec) -> MeshData:
     if missed:
         with blame(key="mesh.file", file=spec.mesh.file):
             raise omission_error(missed, spec.mesh.ignore, "The answer would be another part's.")
-    return mesh
+    from app.fem.fitting import fitted  # It needs Basix, and a problem with no mesh must not.
+
+    return fitted(mesh, spec)
 
 
 def _matters(omission: Omission, effect: Effect, mesh: MeshData, spec: ModelSpec) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 from app.fem.bindings import value_at_median
 from app.fem.builtin.materials import Materials
 from app.fem.builtin.parameters import Part
+from app.fem.fitting import locked_share
 from app.fem.physics.law import LoadLaw, Physics
 from app.fem.places import Region, cover
 from app.fem.spec import POSITIVE
@@ -19,6 +20,8 @@ type _Varying = tuple[str, Expression, Region, tuple[int, ...]]
 _FINER, _UNRESOLVED = 8, 0.01
 #: Of more cells or facets than this, only some are tried.
 _MOST_TRIED = 500
+#: With this share of a material in cut cells that are too stiff, responses are about 2% off.
+_LOCKED = 0.08
 
 
 def advise(part: Part, stages: Sequence[Physics], materials: Materials) -> None:
@@ -31,6 +34,14 @@ def advise(part: Part, stages: Sequence[Physics], materials: Materials) -> None:
                 f"{key} = {formula.text} changes too sharply for the cells, and its sum over them "
                 f"is off by about {error:.0%}. For a jump, give each side a table with its own "
                 "`where`. Else use smaller cells."
+            )
+            part.warnings.append(("place", message))
+    for place in (table.place for table in part.spec.materials if table.place.where):
+        if len(materials.cut) and locked_share(part.mesh, part.spec, place) > _LOCKED:
+            message = (
+                f"The border of {place.key} runs through cells at a slant, between very unlike "
+                "materials. Those cells are too stiff, or conduct too well, by enough to move a "
+                "response by several percent. Use smaller cells, or let the mesh follow the border."
             )
             part.warnings.append(("place", message))
 
