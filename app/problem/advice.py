@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,11 +11,16 @@ from app.inputs import Marginal, RandomField, RandomInputs
 from app.inputs.marginal import POSITIVE_KINDS
 from app.mesh import MeshData
 from app.problem.fields import layer_cells
+from app.problem.formula import COORDINATES
 from app.problem.spec import ProblemSpec
 from app.problem.value_types import Table
 from app.reliability.limit_state import Array
 from app.reliability.result import Doubt
 
+if TYPE_CHECKING:
+    from app.fem.model import Model
+
+_SIGNED = ("displacement-", "stress-", "gradient-", "flux-")
 _LOW_SHARE = 0.8
 # Few things scatter more than a soil's permeability, or less than this unless they are dimensions.
 _LARGEST_CV, _LEAST_CV = 3.0, 1e-3
@@ -26,6 +32,8 @@ _GREATEST_SURPRISE = 4.5
 _FAR = 2.0
 # A field whose length is this many times its region's is all but one random variable.
 _LONGEST = 100
+# Beside the greatest size of a quantity, this share of it counts as 0.
+_NEXT_TO_NOTHING = 0.02
 
 
 def usage_notes(problem: ProblemSpec, responses: tuple[str, ...]) -> Iterator[str]:
@@ -64,6 +72,39 @@ def input_findings(
             notes += _field_notes(name, field, layer, problem.model_spec.mesh.order)
             notes += _measurement_notes(name, field)
             doubts += _measurement_doubts(problem, name, field)
+    return doubts, notes
+
+
+def model_findings(problem: ProblemSpec, model: "Model") -> tuple[list[Doubt], list[str]]:
+    """Warnings and notes on formulas and responses that may not give what they seem to."""
+    doubts, notes = [], []
+    for key, formula in problem.formulas.items():
+        if any(names & {*COORDINATES} and names - {*COORDINATES} for names in formula.compared):
+            message = (
+                f"{key} = {formula.text} jumps at a place that is random. The model sees that place "
+                "move only in steps, from one point of a cell to the next, and with no gradient. "
+                "Blend the sides over a cell or two, as with tanh((y - depth) / width)."
+            )
+            doubts.append(Doubt("place", message))
+    assert problem.model_spec is not None
+    takes_size = any(step.operation == "abs" for step in getattr(problem.g, "program", ()))
+    for response in problem.model_spec.responses:
+        is_signed = (response.quantity or "").startswith(_SIGNED) and not response.pointwise
+        if not is_signed or response.reduce not in ("max", "min"):
+            continue
+        sign, other = (1, "min") if response.reduce == "max" else (-1, "max")
+        values = sign * model.median_values[model.evaluation[response.name].columns]
+        least = _NEXT_TO_NOTHING * np.abs(values).max()
+        if values.max() < least < np.ptp(values):
+            finding = (
+                f"{response.key} is the {response.reduce} of signed values, {sign * values.max():.3g} "
+                f"at the median inputs. The greatest in size is {sign * values.min():.3g}: for that, "
+                f'write reduce = "{other}".'
+            )
+            if takes_size or values.max() > -least:
+                doubts.append(Doubt("suspect-input", finding))
+            else:
+                notes.append(finding)
     return doubts, notes
 
 

@@ -13,7 +13,7 @@ from app.inputs import RandomInputs
 from app.mesh import MeshData
 from app.mesh.spec import Array
 from app.problem.admissibility import range_findings
-from app.problem.advice import input_findings, usage_notes
+from app.problem.advice import input_findings, model_findings, usage_notes
 from app.problem.axes import check_axes
 from app.problem.chain import Chain
 from app.problem.fields import expand_inputs
@@ -182,6 +182,7 @@ def _with_model(
     for doubts, remarks in (
         range_findings(spec, mesh, inputs),
         input_findings(problem, inputs, mesh),
+        model_findings(problem, model),
     ):
         warnings += doubts
         notes += remarks

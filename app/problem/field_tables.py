@@ -29,7 +29,7 @@ from app.support.text import folded
 _FARTHEST = 8.0
 _DELIMITERS = ";\t,| "
 # Were such a column passed over, uncertain values would count as exact.
-_LIKE_ERROR = {"err", "errors", "sd", "std", "stdev", "sigma", "noise", "uncertainty"}
+_LIKE_ERROR = re.compile(r"^(err|sd$|std)|error|deviation|sigma|noise|uncertain")
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 
 
@@ -111,7 +111,7 @@ def _read_measurements(path: Path, name: str, notes: list[str]) -> Measurements:
         if header.count(column) > 1 or (column not in header and column != "error"):
             raise InputError(f"line {first + 1} must have the column {column} once.")
     if others := [column for column in header if column and column not in wanted]:
-        if "error" not in header and (alike := _LIKE_ERROR.intersection(others)):
+        if "error" not in header and (alike := [*filter(_LIKE_ERROR.search, others)]):
             raise InputError(
                 f"has a column {min(alike)}. If it is each value's standard deviation, call it "
                 "error; if the values are exact, remove it."
@@ -136,6 +136,8 @@ def _read_measurements(path: Path, name: str, notes: list[str]) -> Measurements:
             f"has {len(rows):,} measurements, and must have from 1 to {limits.MEASUREMENTS:,}. "
             "Of a dense sounding, give averages over a fraction of the correlation length."
         )
+    if "z" in axes and not any(cells[2] for cells in rows.values()):  # As for a plane model.
+        rows = {line: cells[:2] + cells[3:] for line, cells in rows.items()}
     table = _numbers(rows, delimiter)
     return Measurements(table[:, :-2], table[:, -2], table[:, -1], tuple(rows))
 

@@ -115,3 +115,8 @@ def test_a_place_outside_the_mesh_is_refused():
 )
 def test_a_support_whose_border_falls_between_nodes(condition, warns):
     assert bool(support_warnings(box("triangle", 4), where(condition))) == warns
+
+
+def test_a_condition_that_repeats_and_jumps_at_nodes():
+    assert size(box("interval", 4), "x % 0.5 < 0.1") == pytest.approx(0.2, rel=1e-3)
+    assert size(box("interval", 4), "x % 0.5 < 0.4") == pytest.approx(0.8, rel=1e-3)

@@ -83,3 +83,14 @@ def test_values_and_places_that_make_no_sense(tables, message):
 def test_a_section_that_reaches_beyond_its_axis():
     beyond = box("triangle", warp=lambda points: points - 0.5)
     assert "x is the radius" in refusal(beyond, "axisymmetric")
+
+
+@pytest.mark.parametrize(("shift", "count"), [([0, 1], 1), ([0, 0], 0), ([1, 1], 0)])
+def test_a_tube_drawn_along_x_gets_a_note(shift, count):
+    spec = describe(
+        "axisymmetric",
+        materials=[{"young": 1, "poisson": 0}],
+        supports=[{"where": f"y == {shift[1]}", "y": 0}],
+    )
+    model = Model(spec, box("triangle", 1, warp=lambda points: points * [5, 1] + shift))
+    assert sum("swap x and y" in note for note in model.notes) == count

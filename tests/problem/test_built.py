@@ -149,3 +149,21 @@ print(len(built.mesh.cells), slope, resource.getrusage(resource.RUSAGE_SELF).ru_
     cells, slope, peak = map(float, done.stdout.split())
     print(done.stdout)
     assert cells > 50_000 and 0 < slope < 1 and peak < 4e9
+
+
+@pytest.mark.parametrize(
+    ("reduce", "g", "warnings", "notes"),
+    [("max", "30 - abs(peak)", 1, 0), ("max", "30 + peak", 0, 1), ("min", "30 - abs(peak)", 0, 0)],
+)
+def test_the_max_of_a_negative_quantity_is_pointed_out(reduce, g, warnings, notes):
+    peak = {"quantity": "gradient-x", "reduce": reduce}
+    changes = {"responses.peak": peak, "failure.g": g, "loads[2].source": 0}
+    built = load_problem(BAR, changes).build()
+    assert sum('reduce = "min"' in each.message for each in built.warnings) == warnings
+    assert sum("greatest in size" in note for note in built.notes) == notes
+
+
+@pytest.mark.parametrize(("formula", "count"), [("where(x < k, 6, 0)", 1), ("k * (x < 2)", 0)])
+def test_a_jump_at_a_random_place_gets_a_warning(formula, count):
+    warnings = load_problem(BAR, {"loads[2].source": formula}).build().warnings
+    assert sum("a place that is random" in each.message for each in warnings) == count

@@ -200,8 +200,17 @@ def test_a_mistake_in_a_fields_table(tmp_path, keys, tables, key, message):
         'sep=,\nx [m],y [m],a (kPa),error\nm,m,kPa,\n"0,5","0,25","1,25E+01",0\n1.5,0.75,9,0.5',
         "# x y value error\n  0.500  0.250  12.500 0\n# second\n  1.500  0.750  9.000  0.500\n",
         "hole,value,error,y,x\nB1,12.5,,0.25,0.5\nB1,,,0.3,0.5\nB2,9,0.5,0.75,1.5\nSource: lab",
+        "x,y,z,value,error\n0.5,0.25,,12.5,\n1.5,0.75,,9,0.5",
     ],
-    ids=["semicolons", "tabs", "title and gaps", "units and quotes", "spaces", "other columns"],
+    ids=[
+        "semicolons",
+        "tabs",
+        "title and gaps",
+        "units, quotes",
+        "spaces",
+        "other columns",
+        "no z",
+    ],
 )
 def test_measurements_read_the_same_however_they_were_saved(tmp_path, contents):
     assert measured(tmp_path, contents).fingerprint() == measured(tmp_path, CSV).fingerprint()
@@ -232,6 +241,8 @@ def test_measurements_are_among_the_files_and_in_the_fingerprint(tmp_path):
         ("x,y,value\n1,0.5,9\n1,0.5,9\n1,0.5,8", "lines 2 and 4 give two different exact values"),
         ("x,y,value,error\n1,0.5,9,-1", "a standard deviation"),
         ("x,y,value,sd\n1,0.5,9,1", "call it error"),
+        ("x,y,value,Std. Dev.\n1,0.5,9,1", "call it error"),
+        ("x,y,value,measurement error\n1,0.5,9,1", "call it error"),
         ("x,y,value\n1,0.5,n/a", "'n/a' is not a number"),
         ("x,y,value\n#REF!,0.5,9", "'#REF!' is not a number"),
         ("x,y,value\n1,,9", "line 2: '' is not a number"),

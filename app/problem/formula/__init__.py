@@ -14,6 +14,7 @@ from app.mesh.spec import Array
 from app.problem.formula import tolerant
 from app.problem.formula.compiler import Compiler, combine, number
 from app.problem.formula.evaluation import (
+    COMPARISONS,
     ELEMENTWISE,
     Operations,
     Program,
@@ -52,6 +53,17 @@ class Formula:
     def names(self) -> frozenset[str]:
         """The names that need values."""
         return frozenset(step.details[0] for step in self.program if step.operation == "name")
+
+    @property
+    def compared(self) -> list[frozenset[str]]:
+        """The names on both sides of each comparison."""
+        stack: list[frozenset[str]] = []
+        found = []
+        for operation, arity, details in self.program:
+            own = frozenset(details if operation == "name" else ())
+            stack[len(stack) - arity :] = [own.union(*stack[len(stack) - arity :])]
+            found += stack[-1:] * (operation in COMPARISONS)
+        return found
 
     @np.errstate(all="ignore")
     def entries(self, values: Mapping[str, Array]) -> Array:

@@ -42,7 +42,9 @@ def find_gaps(program: Program, columns: Mapping[str, Array], tolerance: float) 
     def record(name: str, *sides: Any) -> Any:
         gap = np.broadcast_to(reduce(operator.sub, sides), (len(moves) * count, 1))
         gap = gap.reshape(len(moves), count)
-        slack = np.fmax.reduce(np.abs(gap - gap[0]), axis=0)
+        # The lesser of the moves to either side, since a gap such as x % 2 - 1 may jump on one.
+        changes = np.fmin(*np.split(np.abs(gap[1:] - gap[0]), 2))
+        slack = np.fmax.reduce(changes, axis=0, initial=0)
         found.append(np.where(np.isfinite(gap[0]) & (np.abs(gap[0]) <= slack), 0.0, gap[0]))
         return ELEMENTWISE[name](*sides)
 
