@@ -12,6 +12,7 @@ from scipy.stats import chi2, multivariate_normal
 from app.reliability.curvatures import log_beyond_paraboloid
 from app.reliability.design_points import FINE, Plane, across, cell_entries, nearest_plane, search
 from app.reliability.limit_state import LimitState
+from app.reliability.margins import with_margins
 from app.reliability.roots import find_roots
 from app.reliability.run import Run
 from app.reliability.subspace import unit_rows
@@ -132,6 +133,14 @@ def test_sorm_counts_many_small_curvatures_without_the_whole_hessian():
 )
 def test_a_broken_assumption_is_a_warning(method, limit_state, code):
     assert code in codes(run(limit_state, method))
+
+
+@pytest.mark.parametrize("method", APPROXIMATE)
+@pytest.mark.parametrize(("others", "expected"), [(4.6, {"many-modes"}), (7, set())])
+def test_an_approximation_says_if_other_margins_matter(method, others, expected):
+    indices = np.append(4.5, np.full(99, others))
+    links = LimitState(100, lambda points: indices - points, jacobian=lambda _: -np.eye(100))
+    assert {*codes(run(with_margins(links), method))} == expected
 
 
 @pytest.mark.parametrize("method", ["is", "line"])

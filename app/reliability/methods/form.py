@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from app.reliability.design_points import Plane, across, cell_entries
 from app.reliability.evidence import Estimate, Lines
+from app.reliability.half_spaces import find_half_spaces
 from app.reliability.limit_state import Array
 from app.reliability.modes import listed_modes
 from app.reliability.run import Run
@@ -89,6 +90,7 @@ def check_approximation(
         ratio: That in pf which is tolerated, either way.
     """
     plane = planes[0]
+    _check_margins(run, planes)
     with run.stage("check"):
         halfway = np.copysign(ndtri_exp(log_ndtr(-abs(plane.index)) - np.log(2)), plane.index)
         if (run.values(halfway * plane.direction[None])[0] <= 0) != (halfway >= 0):
@@ -113,6 +115,21 @@ def check_approximation(
             "poor-approximation",
             "Around the design point, g departs from the approximation: pf may be much "
             f"{'higher' if seen > modelled else 'lower'}. Use a sampling method.",
+        )
+
+
+def _check_margins(run: Run, planes: Sequence[Plane]) -> None:
+    """Warn if g's margins, each with a plane of its own, fail more often than the `planes`."""
+    structure = run.limit_state.structure
+    if structure is None or (structure.margins or run.margin_count or 1) == 1:
+        return
+    spaces = find_half_spaces(run)
+    union = float(np.sum(ndtr(-spaces.indices) / spaces.multiplicities()))
+    if union > _TOLERATED_RATIO * ndtr([-plane.index for plane in planes]).sum():
+        run.warn(
+            "many-modes",
+            "g fails in more places or ways than the design points stand for: the planes of all "
+            f"its margins give a pf of roughly {min(union, 1):.0e}. Use the default icered.",
         )
 
 
