@@ -11,6 +11,7 @@ from app.cli.summary import print_remarks
 from app.cli.tables import facts, table
 from app.cli.terminal import Terminal, open_terminal, store_document
 from app.reliability.result import Doubt
+from app.support.text import counted
 
 if TYPE_CHECKING:
     from app.studies.examination import Document
@@ -91,7 +92,7 @@ def _print_check(terminal: Terminal, document: "Document") -> None:
             _print_rows(terminal, rows, ["name", "number", *kind, "dimension", "entities", "lies"])
         else:
             terminal.say("It has no groups: select places with `where`.")
-    terminal.say(f"\nInputs: {document['dimension']:,} standard normal coordinates")
+    terminal.say(f"\nInputs: {counted(document['dimension'], 'standard normal coordinate')}")
     _print_rows(terminal, document["inputs"], ["name", "kind", "size", "median", "description"])
     _print_solve(terminal, document)
     error = document["gradient_error"]

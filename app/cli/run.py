@@ -17,6 +17,7 @@ from app.parallel.ranks import world
 from app.report.files import PAGE, RESULT
 from app.runs.progress import ProgressLine
 from app.runs.result import Result, summarise_runs
+from app.support.text import counted
 
 #: A log gets a line for each level, and otherwise one in this many seconds.
 _LOG_INTERVAL = 10.0
@@ -47,7 +48,9 @@ def run(
     from app.runs.run import OpenRun
 
     def tell(result: Result) -> None:
-        terminal.line(f"Seed {result.seed}: {result.status} after {result.calls.total:,} calls")
+        terminal.line(
+            f"Seed {result.seed}: {result.status} after {counted(result.calls.total, 'call')}"
+        )
 
     is_main_job = context.info_name == "plate"
     with open_terminal(json_output=json) as terminal:

@@ -7,6 +7,7 @@ from app.reliability.result import Doubt, Result
 from app.reliability.stages import method_title
 from app.report.blocks import number
 from app.report.run_sections import document_of
+from app.support.text import counted
 
 _STATUSES = {
     "converged": "Converged",
@@ -123,11 +124,6 @@ def _mesh_verdict(result: Result) -> str:
 def interval_text(interval: Sequence[float] | None) -> str:
     """Both ends."""
     return " to ".join(number(float(end), 3) for end in interval) if interval else "none"
-
-
-def counted(count: int, noun: str) -> str:
-    """``1 warning``, ``2 warnings``."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def in_brief(probability: float | None) -> str:

@@ -17,6 +17,7 @@ from app.mesh.topology import find_rows
 from app.problem import BuiltProblem
 from app.problem.responses import BuiltResponse
 from app.report.part import Mark, MarkKind, outer_facets, position
+from app.support.text import counted
 
 #: Entities as (dimension, vertex rows), the highest dimension first.
 type Selection = list[tuple[int, Indices]]
@@ -118,7 +119,7 @@ class _Marker:
     def measurements(self, name: str, data: Measurements) -> Mark:
         """`what` is the field's name."""
         count = len(data.points)
-        where = f"measured at {count:,} point{'s' * (count > 1)}"
+        where = f"measured at {counted(count, 'point')}"
         return replace(self._at("measurement", name, data.points), where=where)
 
     def _at(self, kind: MarkKind, what: str, points: Array) -> Mark:

@@ -11,7 +11,6 @@ from app.report.answer import (
     Answer,
     answer_of,
     beside_of,
-    counted,
     in_brief,
     in_words,
     interval_text,
@@ -20,6 +19,7 @@ from app.report.blocks import Block, Cell, Section, Text, number, picture, rende
 from app.report.charts import draw_repeats
 from app.report.command import repeat_command
 from app.report.scene import Scene
+from app.support.text import counted
 
 _MOST_RUNS = 200
 

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from app.reliability.run import Progress
+from app.support.text import counted
 
 #: A notebook's line appears after this long, and then changes no more often.
 _NOTEBOOK_SECONDS = 1.0
@@ -25,7 +26,9 @@ class ProgressLine:
 
     def __call__(self, progress: Progress) -> None:
         calls = progress.calls
-        self._so_far = f"{calls.limit_state:,} values, {calls.gradient:,} gradients"
+        self._so_far = (
+            f"{counted(calls.limit_state, 'value')}, {counted(calls.gradient, 'gradient')}"
+        )
         if calls.failed:
             self._so_far += f"; {calls.failed:,} failed"
         if progress.level:

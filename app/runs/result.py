@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from app.reliability import result as bare
 from app.reliability.result import FORMAT, Solves
 from app.reliability.stages import describe_stages
-from app.support.text import printable
+from app.support.text import counted, printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -131,7 +131,7 @@ def _cost(result: Result) -> Iterator[tuple[str, str]]:
     yield "Time", f"{sum(astuple(result.seconds)):.1f} s" + (split and f" ({split})")
     preset = result.settings.get("preset")
     method = f"{result.method} (preset {preset})" if preset else result.method
-    yield "Method", f"{method}, {result.dimension:,} inputs, seed {result.seed}"
+    yield "Method", f"{method}, {counted(result.dimension, 'input')}, seed {result.seed}"
     if stages_run := describe_stages(result):
         yield "Stages", stages_run
 

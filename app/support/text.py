@@ -14,3 +14,8 @@ def printable(text: str) -> str:
 def folded(word: str) -> str:
     """`word` in lower case, with no accents, spaces, dashes or underscores."""
     return re.sub(r"[-_\s\u0300-\u036f]", "", unicodedata.normalize("NFKD", word).casefold())
+
+
+def counted(count: int, noun: str) -> str:
+    """``1 warning``, ``2 warnings``."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
