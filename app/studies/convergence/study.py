@@ -112,6 +112,7 @@ class _Study:
             if not self._try(found, change, f"mesh.refine={refine}", f"mesh-{refine}"):
                 break
         self.notes += verdict.geometry_notes(base.mesh)
+        self.warnings += verdict.faceted(base.mesh, found[-1].mesh)
         return found
 
     def add_terms(self, base: Solved) -> list[Solved]:

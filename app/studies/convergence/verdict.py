@@ -8,6 +8,7 @@ from app.mesh import MeshData
 from app.mesh.data import format_point
 from app.reliability.limit_state import Array
 from app.reliability.result import Doubt
+from app.studies.convergence.facets import sharpest_facets
 from app.studies.convergence.outcome import Series, Step, Trend
 from app.studies.convergence.trend import TOLERANCE
 
@@ -17,6 +18,8 @@ _SINGULAR = (
     "from that place or as a mean over an area."
 )
 _TRY_TOLERANCE = "--mesh-tolerance 0.05"
+#: Local refinement lays arcs through a plane mesh's nodes. That takes 14 edges a circle or more.
+_ROUNDED_TURN = 0.47
 
 
 def too_coarse(change: float, probability: float, place: Array | None) -> Doubt:
@@ -39,16 +42,12 @@ def too_few(change: float, probability: float, step: Step) -> Doubt:
     return Doubt("too-few-terms", message)
 
 
-def no_limit(place: Array | None, mesh: MeshData | None) -> Doubt:
+def no_limit(place: Array | None) -> Doubt:
     """The warning for a response that runs away as the cells at `place` shrink."""
     message = (
         f"pf belongs to this mesh alone: the response keeps changing as the cells{_near(place)} "
         f"shrink. {_SINGULAR} If the part is rounded there, its cells are far too large for that."
     )
-    if mesh and not mesh.follows_geometry:
-        message += (
-            " Straight cell edges make corners of a curve: give second-order cells or a .geo."
-        )
     return Doubt("mesh-not-converging", message)
 
 
@@ -75,7 +74,7 @@ def unchecked(reason: str) -> Doubt:
 
 def failed_solves(count: int) -> Doubt:
     """The warning for solves that gave no value while the models were compared."""
-    message = f"{count} solves for the mesh's error gave no value, and were counted as failures."
+    message = f"Of the solves for the mesh's error, {count:,} gave no value and counted as failed."
     return Doubt("failed-solves", message)
 
 
@@ -97,9 +96,25 @@ def geometry_notes(mesh: MeshData | None) -> list[str]:
     if mesh is None or mesh.follows_geometry:
         return []
     return [
-        "A finished mesh cannot be refined onto the true geometry, so the error of its curved "
-        "boundaries is not in these figures. Give the .geo file to include it."
+        "A finished mesh does not hold the true geometry. If the part has curves that its cells "
+        "miss, that error is not in these figures: give the .geo or CAD file to include it."
     ]
+
+
+def faceted(first: MeshData | None, last: MeshData | None) -> list[Doubt]:
+    """A warning if flat facets stand for a curve, and the `last` mesh has not mended that."""
+    if not (first and last and (found := sharpest_facets(first))):
+        return []
+    turn, place = found
+    if last.degree > first.degree and turn < _ROUNDED_TURN:
+        return []
+    message = (
+        f"Flat facets seem to stand for a curved boundary, which turns by {math.degrees(turn):.0f} "
+        f"degrees between them{_near(place)}. Finer cells do not mend that, so its error is in no "
+        "interval here, and each kink raises the stress on them. Give a mesh of second-order cells "
+        "with their nodes on the curve, or the .geo or CAD file."
+    )
+    return [Doubt("mesh-unknown", message)]
 
 
 def judge_mesh(series: Series, trend: Trend, place: Array | None = None) -> tuple[str, list[Doubt]]:

@@ -2,6 +2,7 @@
 
 import os
 import signal
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,9 @@ import pytest
 from scipy.stats import norm
 
 import app
+from app.mesh import load_mesh, write_msh
 from app.studies.convergence import read_error_map
+from app.studies.convergence.verdict import faceted
 from benchmarks.continuum import parts
 from benchmarks.continuum.cases import Case, loaded, meshed
 from tests.conftest import ROOT
@@ -125,6 +128,33 @@ def test_a_singular_stress_gets_its_place_and_no_number(tmp_path):
     assert "near (1, 1) " in result.warnings[0].message
     assert "radius" in result.warnings[0].message
     assert result.continuum["failure_probability"] is None
+
+
+@pytest.mark.parametrize(
+    ("part", "size", "order", "expected"),
+    [
+        (parts.ball(0.5), 0.5, 1, ["mesh-unknown"]),
+        (parts.ball(0.5), 0.5, 2, []),
+        (parts.ring(0.5), 0.3, 1, ["mesh-unknown"]),
+        (CORNER, 1, 1, []),
+    ],
+    ids=["faceted ball", "curved ball", "faceted ring", "flat faces"],
+)
+def test_flat_facets_on_a_curve_are_seen(tmp_path, part, size, order, expected):
+    spec = app.load_problem(write(tmp_path, part, size), {"mesh.order": order}).model_spec.mesh
+    meshed_here = load_mesh(spec)
+    given = replace(meshed_here, follows_geometry=False)
+    assert [doubt.code for doubt in faceted(given, given)] == expected
+    assert not faceted(meshed_here, meshed_here)
+
+
+@pytest.mark.parametrize(("size", "is_rounded"), [(0.25, True), (1, False)])
+def test_a_finished_plane_mesh_is_rounded_or_else_doubted(tmp_path, size, is_rounded):
+    file = write(tmp_path, parts.ring(0.5), size)
+    spec = app.load_problem(file, {"mesh.order": 1}).model_spec.mesh
+    write_msh(load_mesh(spec), tmp_path / "given.msh")
+    result = run(file, {"mesh.file": "given.msh"})
+    assert any("Flat facets" in doubt.message for doubt in result.warnings) != is_rounded
 
 
 def test_a_deflection_has_a_limit_though_the_part_has_a_sharp_corner(tmp_path):
