@@ -102,7 +102,7 @@ def unused_in_steps(count: int) -> str:
     """The same for the further models of the mesh check or of `converge`."""
     return (
         f"The check of the mesh and the terms could not use {count:,} of its stored solves, since "
-        "the estimate or the model that it starts from has changed. The journal keeps them."
+        "the tolerance, the estimate or the model has changed. The journal keeps them."
     )
 
 

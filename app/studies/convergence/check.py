@@ -39,6 +39,9 @@ _SOLVES_A_LINE, _UNKNOWNS_A_SECOND = 25, 20_000
 _FEWEST_LINES, _USUAL_LINES, _CHECK_LINES, _MOST_LINES = 4, 10, 30, 120
 #: A whole estimate of a finer model may take this many calls, or three times those of the run's.
 _OWN_RUN_CALLS = 2000
+#: In a check it may have twice the run's cv, for a quarter of the solves, but no more than this:
+#: lines that scatter as much would have been used.
+_OWN_RUN_CV = 0.1
 #: The user is warned if the part's pf is further than this factor from the model's.
 _WARNING_FACTOR = 1.25
 #: Lines along their own normals miss the change of log pf by up to this share of it.
@@ -113,6 +116,7 @@ def check_mesh(result: Result, run: OpenRun, tolerance: float | None = None) -> 
         "mesh_file": REFINED_MESH if tolerance and run.folder else None,
     }
     doubts, notes = _remarks(found, tolerance)
+    doubts += verdict.faceted(found.base.mesh, found.last.mesh)
     if solver.calls.failed:
         doubts.append(verdict.failed_solves(solver.calls.failed))
     return replace(
@@ -146,11 +150,10 @@ def _examine(solver: Solver, result: Result, lines: int, tolerance: float | None
     if base.lines is None:
         raise Skipped("g has no slope where the part fails")
     calls = max(_OWN_RUN_CALLS, 3 * result.calls.total)
-    options = {
-        "seed": result.seed + 1,
-        "target_cv": solver.run.method.target_cv,
-        "max_calls": calls,
-    }
+    cv = solver.run.method.target_cv
+    if not tolerance and result.calls.total > 1:  # Else one solve serves any cv.
+        cv = max(cv, min(2 * cv, _OWN_RUN_CV))
+    options = {"seed": result.seed + 1, "target_cv": cv, "max_calls": calls}
     # More lines could not bring a larger scatter down to half of a tolerance.
     most_cv = min(MOST_CV, tolerance / 2 * math.sqrt(_MOST_LINES / lines)) if tolerance else MOST_CV
     recourse = Recourse(choose_method(options), result, lines, most_cv)
@@ -199,7 +202,7 @@ def _remarks(found: _Findings, tolerance: float | None) -> tuple[list[Doubt], li
     """The warnings and the notes."""
     notes = verdict.geometry_notes(found.base.mesh)
     if found.mesh.diverges:
-        return [verdict.no_limit(found.place, found.base.mesh)], notes
+        return [verdict.no_limit(found.place)], notes
     if tolerance is None:
         return _doubts_of_check(found), notes
     notes.append(verdict.corrected(found.base.probability, found.probability, found.last.step))

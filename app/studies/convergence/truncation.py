@@ -31,6 +31,8 @@ from app.studies.convergence.trend import Rest, index_of
 
 #: So many terms are expanded in about a second. A check takes no more.
 _MOST_TERMS = 256
+#: It first takes four times the terms, and at least this many, which cost a fifth of that.
+_FIRST_TERMS = 64
 
 
 @dataclass(frozen=True)
@@ -39,19 +41,19 @@ class _Need:
 
     Attributes:
         variance: A field that holds this share of its variance lacks about 1% of pf.
-        terms: A check takes four times the terms, and at least this many.
+        slight: A check goes on to the most terms, unless the rest changes log pf by less than this.
         effects: For the same variance, the terms left out add between these two multiples of what
             the last ones did.
     """
 
     variance: float
-    terms: int
+    slight: float
     effects: tuple[float, float]
 
 
 #: A single margin mostly smooths short waves. The highest of many rises with them.
-_ONE_MARGIN = _Need(0.999, 64, (0.2, 1.5))
-_MANY_MARGINS = _Need(0.9999, _MOST_TERMS, (0.2, 2.5))
+_ONE_MARGIN = _Need(0.999, math.inf, (0.2, 1.5))
+_MANY_MARGINS = _Need(0.9999, 0.05, (0.2, 2.5))
 
 
 @dataclass(frozen=True)
@@ -87,9 +89,12 @@ def lengthen(solver: Solver, recourse: Recourse, base: Solved, allowed: float | 
             return replace(done, stop=str(reason))
 
     start = Truncation(first, base, Rest.unknown())
-    done = advance(start, {name: _cheap_terms(field, need) for name, field in fields.items()})
+    done = advance(start, _cheap_terms(fields, need, _FIRST_TERMS))
     if done.stop:
         done = replace(advance(start, base.step.terms), stop=done.stop)
+    elif abs(done.rest.best) + done.rest.doubt > need.slight:
+        terms = _cheap_terms(fields, need, _MOST_TERMS)
+        done = done if terms == done.solved.step.terms else advance(done, terms)
     while allowed and done.rest.doubt > allowed and not done.stop:
         step = done.solved.step
         terms = doubled_terms(step, fields, need.variance)
@@ -101,9 +106,12 @@ def lengthen(solver: Solver, recourse: Recourse, base: Solved, allowed: float | 
     return done
 
 
-def _cheap_terms(field: RandomField, need: _Need) -> int:
-    more = min(max(4 * field.terms, need.terms), _MOST_TERMS, field.most_terms)
-    return more if field.variance_share < need.variance and more > field.terms else field.terms
+def _cheap_terms(fields: Mapping[str, RandomField], need: _Need, least: int) -> dict[str, int]:
+    def count(field: RandomField) -> int:
+        more = min(max(4 * field.terms, least), _MOST_TERMS, field.most_terms)
+        return max(more, field.terms) if field.variance_share < need.variance else field.terms
+
+    return {name: count(field) for name, field in fields.items()}
 
 
 def _solve(
