@@ -81,9 +81,9 @@ def model_findings(problem: ProblemSpec, model: "Model") -> tuple[list[Doubt], l
     for key, formula in problem.formulas.items():
         if any(names & {*COORDINATES} and names - {*COORDINATES} for names in formula.compared):
             message = (
-                f"{key} = {formula.text} jumps at a place that is random. The model sees that place "
-                "move only in steps, from one point of a cell to the next, and with no gradient. "
-                "Blend the sides over a cell or two, as with tanh((y - depth) / width)."
+                f"{key} = {formula.text} jumps at a place that is random. The model sees that "
+                "place move only in steps, from one point of a cell to the next, and with no "
+                "gradient. Blend the sides over a cell or two, as with tanh((y - depth) / width)."
             )
             doubts.append(Doubt("place", message))
     assert problem.model_spec is not None
@@ -97,9 +97,9 @@ def model_findings(problem: ProblemSpec, model: "Model") -> tuple[list[Doubt], l
         least = _NEXT_TO_NOTHING * np.abs(values).max()
         if values.max() < least < np.ptp(values):
             finding = (
-                f"{response.key} is the {response.reduce} of signed values, {sign * values.max():.3g} "
-                f"at the median inputs. The greatest in size is {sign * values.min():.3g}: for that, "
-                f'write reduce = "{other}".'
+                f"{response.key} is the {response.reduce} of signed values, "
+                f"{sign * values.max():.3g} at the median inputs. The greatest in size is "
+                f'{sign * values.min():.3g}: for that, write reduce = "{other}".'
             )
             if takes_size or values.max() > -least:
                 doubts.append(Doubt("suspect-input", finding))

@@ -62,14 +62,11 @@ def _notes(part: Part, stages: Sequence[Physics], loads: Mapping[str, LoadLaw]) 
         if response.reduce == "integral" and spec.thickness is not None:
             yield f"{response.key} is an integral in the plane, without model.thickness."
     points = part.mesh.points
-    if (
-        len(part.on_axis(points))
-        and 0 < points[:, 1].min()
-        and np.ptp(points, axis=0).argmax() == 0
-    ):
+    extent = np.ptp(points, axis=0)
+    if len(part.on_axis(points)) and points[:, 1].min() > 0 and extent.argmax() == 0:
         yield (
-            f"The mesh turns about the y axis, and so is a solid disc of radius {points[:, 0].max():.6g}. If a "
-            "tube along x was meant, swap x and y."
+            f"The mesh turns about the y axis, and so is a solid disc of radius {extent[0]:.6g}. "
+            "If a tube along x was meant, swap x and y."
         )
     if spec.mesh.order == 1 and not stages[-1].is_scalar:
         yield (
