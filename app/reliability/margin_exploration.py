@@ -1,13 +1,15 @@
 """Looking for failure where the half-spaces say that there is none.
 
 A few variables are searched as a black box is, by `modes.explore`; that takes no solve if they are
-free. Many only get one batch of inflated draws. A field is never inflated, since that would be like
-no real one: it is at its median, or at the mirror image of a failure.
+free. Many get one batch of inflated draws. A field is never inflated, since that would be like no
+real one: it is at its median, or at the mirror image of a failure.
 """
+
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import log_ndtr, softmax
+from scipy.special import log_ndtr, ndtr, ndtri, softmax
 
 from app.reliability import modes
 from app.reliability.design_points import Plane
@@ -16,6 +18,7 @@ from app.reliability.half_spaces import SAME_MODE, HalfSpaces, common_point, fro
 from app.reliability.limit_state import Array, LimitState
 from app.reliability.margins import ascending, linearise, solve_variants, structure_of, thin
 from app.reliability.run import MAX_DIFFERENCED_DIMENSION, Run
+from app.reliability.subspace import unit_rows
 
 #: With more distinct planes among the variables, a black box's search takes thousands of calls.
 _MOST_PLANES = 64
@@ -32,6 +35,10 @@ _MOST_SURPRISES, _MOST_ROUNDS = 3, 4
 _MINOR = 1.5
 #: Planes within 30 degrees of each other may be tangents of one curved border.
 _PARALLEL = 0.87
+#: So many surprises are tried for a switch. A variable with this cosine leads towards a plane.
+_MOST_TRIED, _LEADING = 8, 0.3
+#: The shares of its distance at which a failure is sought nearer in; 5% is about `_NEAR_SURPRISE`.
+_RAY = np.linspace(0.25, 1, 16)
 
 
 def explore(run: Run, known: HalfSpaces) -> tuple[HalfSpaces, Array | None]:
@@ -51,13 +58,16 @@ def explore(run: Run, known: HalfSpaces) -> tuple[HalfSpaces, Array | None]:
             if found is None:
                 return known, np.empty((0, run.dimension))
             known = _explain(run, known, found)
-            if len(left := found[_is_likely(known, found) & _is_surprise(known, found)]):
+            if len(left := _unexplained(known, found)):
                 return known, left
+        inflated = variables[:0] if is_small else variables
         for _ in range(_MOST_ROUNDS):
-            before = known
-            known = _explain(
-                run, known, _failures(run, known, variables[: 0 if is_small else None])
-            )
+            before, failed = known, _failures(run, known, inflated)
+            known = _explain(run, known, failed)
+            found = _behind_switches(run, known, failed, inflated)
+            known = _explain(run, known, found)
+            if len(left := _unexplained(known, found)):
+                return known, left
             if known.indices[len(before) :].min(initial=np.inf) > before.indices.min() + _MINOR:
                 return known, None
     return known, np.empty((0, run.dimension))
@@ -84,34 +94,60 @@ def _search(run: Run, planes: list[Plane], variables: Indices) -> Array | None:
 
     None if the failure domain has no design points to speak of.
     """
-    free = list(structure_of(run).free)
-    are_free = set(variables) <= set(free)
-
-    def placed(coordinates: Array) -> Array:
-        points = np.zeros((len(coordinates), run.dimension))
-        points[:, variables] = coordinates
-        return points
-
-    def scaled(coordinates: Array) -> Array:
-        changes = placed(coordinates)[None, :, free]
-        return solve_variants(run, np.zeros((1, run.dimension)), changes).values[0]
-
-    limit_state = LimitState(len(variables), scaled)
-    if not are_free:
-        limit_state = LimitState(
-            len(variables),
-            lambda coordinates: run.values(placed(coordinates)),
-            lambda coordinates: run.gradients(placed(coordinates))[:, variables],
-        )
-    # The outer run counts and caps whatever takes a solve.
-    inner = Run(limit_state, seed=int(run.rng.integers(2**31)), max_calls=2**62)
-    thorough = are_free and len(variables) > 1
+    inner = _among(run, variables)
+    thorough = len(variables) > 1 and set(variables) <= set(structure_of(run).free)
     found = modes.explore(inner, modes.Modes(tuple(planes)), thorough=thorough)
     if inner.warnings or not found.searchable:
         return None
     centres = [plane.point for plane in found.found]
     points = [plane.point for plane in found.planes(len(planes))] + found.uncovered(centres)
-    return placed(np.reshape(points, (-1, len(variables))))
+    return _placed(run, variables, np.reshape(points, (-1, len(variables))))
+
+
+def _behind_switches(run: Run, known: HalfSpaces, failed: Array, variables: Indices) -> Array:
+    """Likely failures (k, d) through variables that only act far out, which no tangent shows."""
+    # A surprise on the flank of a known mode is safe once no variable goes far towards a plane.
+    halfway = known.indices.min() / 2
+    low = np.where((known.directions < -_LEADING).any(axis=0), -halfway, -np.inf)
+    high = np.where((known.directions > _LEADING).any(axis=0), halfway, np.inf)
+    failed = np.clip(failed[_is_surprise(known, failed)], low, high)
+    parts = failed[_is_surprise(known, failed) & failed[:, variables].any(axis=1)][:, variables]
+    if not len(parts := parts[:_MOST_TRIED]):
+        return failed[:0]
+    parts = parts[_values(run, variables, parts) <= 0][: modes.MOST_THINNED]
+    if not len(parts):
+        return failed[:0]
+    inner = _among(run, variables)
+    parts = unit_rows(np.array([modes.thinned(inner, part) for part in parts]))
+    # Beyond this radius, a mode has under 3% of the probability of the known ones.
+    parts *= _MINOR / 2 - ndtri(min(np.sum(ndtr(-known.indices) / known.multiplicities()), 0.5))
+    return _placed(run, variables, parts[_values(run, variables, parts) <= 0])
+
+
+def _among(run: Run, variables: Indices) -> Run:
+    """A run in the space of the variables alone. The outer one counts and caps the solves."""
+
+    def gradients(coordinates: Array) -> Array:
+        return run.gradients(_placed(run, variables, coordinates))[:, variables]
+
+    are_free = set(variables) <= set(structure_of(run).free)
+    values = partial(_values, run, variables)
+    limit_state = LimitState(len(variables), values, None if are_free else gradients)
+    return Run(limit_state, seed=int(run.rng.integers(2**31)), max_calls=2**62)
+
+
+def _values(run: Run, variables: Indices, coordinates: Array) -> Array:
+    """g with the fields at their medians; from the median's solve if the variables are free."""
+    free, points = list(structure_of(run).free), _placed(run, variables, coordinates)
+    if not set(variables) <= set(free):
+        return run.values(points)
+    return solve_variants(run, np.zeros((1, run.dimension)), points[None, :, free]).values[0]
+
+
+def _placed(run: Run, variables: Indices, coordinates: Array) -> Array:
+    points = np.zeros((len(coordinates), run.dimension))
+    points[:, variables] = coordinates
+    return points
 
 
 def _failures(run: Run, known: HalfSpaces, inflated: Indices) -> Array:
@@ -163,6 +199,10 @@ def _is_surprise(known: HalfSpaces, failed: Array) -> NDArray[np.bool_]:
     return known.shortfalls(failed) > np.where(_is_likely(known, failed), _NEAR_SURPRISE, far)
 
 
+def _unexplained(known: HalfSpaces, failed: Array) -> Array:
+    return failed[_is_likely(known, failed) & _is_surprise(known, failed)]
+
+
 def _explain(run: Run, known: HalfSpaces, failed: Array) -> HalfSpaces:
     """With the half-spaces that the first few surprises among the `failed` points lead to."""
     for _ in range(_MOST_SURPRISES):
@@ -175,7 +215,7 @@ def _explain(run: Run, known: HalfSpaces, failed: Array) -> HalfSpaces:
     return known
 
 
-def _beyond(run: Run, known: HalfSpaces, point: Array) -> HalfSpaces:
+def _beyond(run: Run, known: HalfSpaces, point: Array, may_return: bool = True) -> HalfSpaces:
     """The new half-spaces that the tangents at a surprising `point` lead to."""
     (tangents,) = linearise(run, point[None])
     found = from_tangents(run, tangents, point)
@@ -186,6 +226,11 @@ def _beyond(run: Run, known: HalfSpaces, point: Array) -> HalfSpaces:
     worst = settle(run, found[ascending(found.indices)[:1]])
     if not _is_new(known, worst).any():
         return found[:0]
+    # Where a margin falls steeply, steps are short however far inside its border lies.
+    inside = worst.points[0] - _NEAR_SURPRISE * worst.directions[0]
+    if may_return and worst.indices[0] > 1 and run.values(inside[None])[0] <= 0:
+        ray = np.outer(_RAY, inside)
+        return _beyond(run, known, ray[np.argmax(run.values(ray) <= 0)], may_return=False)
     found = settle(run, found) if len(found) > 1 else worst
     return found[_is_new(known, found) & (found.indices > 0)]
 

@@ -37,6 +37,8 @@ _BLIND_DEVIATIONS = (1.5, 9.0)
 _FLANK_SAMPLES, _FLANK_DEVIATIONS, _FLANK_DEPTHS = 48, (1.2, 2.5), (0.2, 1.2)
 #: The searches that start together; twice as many in a thorough round.
 _STARTS = 8
+#: So many failures of a round are `thinned`, at tens of calls each.
+MOST_THINNED = 2
 #: A sample is unexplained if it lies this far on the safe side of every plane and fails, or is
 #: twice this much nearer to failure than they say. Less is the bend of a known mode.
 _UNEXPLAINED = 0.25
@@ -257,14 +259,16 @@ def _unexplained(modes: Modes, samples: Samples) -> Indices:
 def _search_from_unexplained(run: Run, modes: Modes, starts: Samples) -> Modes:
     points = starts.points.copy()
     with run.probing():
-        gradients = run.gradients(points)
-        for row in np.flatnonzero((starts.values <= 0) & ~gradients.any(axis=1))[:2]:
-            points[row] = _thinned(run, points[row])
+        gradients = run.gradients(points).copy()
+        # Such a tangent fails at the origin too, so g is flat there or has jumped on the way.
+        at_origin = starts.values - np.einsum("nd,nd->n", gradients, points)
+        for row in np.flatnonzero((starts.values <= 0) & (at_origin <= 0))[:MOST_THINNED]:
+            points[row], gradients[row] = thinned(run, points[row]), 0
     return search_from(run, modes, replace(starts, points=points), gradients)
 
 
-def _thinned(run: Run, point: Array) -> Array:
-    """A failed point where g is flat, with the inputs that its failure does not need set to 0."""
+def thinned(run: Run, point: Array) -> Array:
+    """A failed point, with the inputs that its failure does not need set to 0."""
     for _ in range(_STARTS):
         used = run.rng.permutation(np.flatnonzero(point))
         if len(used) < 2:

@@ -83,6 +83,27 @@ def test_a_few_margins_give_their_design_points_to_the_other_stages():
     assert result.estimator == "lines" and len(result.modes) == 2
 
 
+@pytest.mark.parametrize("count", [7, 30, 100])
+@pytest.mark.parametrize(
+    "g", ["min(5.2 - u) - where(s > 4, 10, 0)", "min(min(5.2 - u), where(s > 4, -1, 6))"]
+)
+def test_a_switch_that_no_tangent_shows(count, g):
+    normal = {"distribution": "normal", "mean": 0, "std": 1}
+    variables = {"u": normal | {"size": count}, "s": normal}
+    problem = app.Problem.from_dict({"variables": variables, "failure": {"g": g}})
+    assert_right(app.estimate(problem, seed=1, target_cv=0.1), 1 - ndtr(5.2) ** count * ndtr(4))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_term_that_grows_too_steeply_for_long_steps(seed):
+    normal = {"distribution": "normal", "mean": 0, "std": 1}
+    variables = {"u": normal | {"size": 100}, "s": normal}
+    failure = {"g": "min(5.2 - u) - exp(5 * (s - 3.7))"}
+    problem = app.Problem.from_dict({"variables": variables, "failure": failure})
+    truth = normal_mean(lambda s: 1 - ndtr(5.2 - np.exp(5 * (s - 3.7))) ** 100)
+    assert_right(app.estimate(problem, seed=seed, target_cv=0.1), truth)
+
+
 def test_a_poor_model_of_the_margins_hands_over_to_the_levels():
     """The tangents know nothing of a term that is flat at every design point."""
     count, bend = 30, 0.06
