@@ -47,7 +47,7 @@ def wait_until(condition, process):
 
 
 def stored(run):
-    """The number of calls in the journal of a run's folder."""
+    """The number of rows in the journal of a run's folder."""
     return sum(job.unused for job in load_journal(run / "journal").values())
 
 

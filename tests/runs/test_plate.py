@@ -158,8 +158,8 @@ def test_ranks_on_a_node_share_one_copy_of_the_modes(python):
 )
 def test_twenty_kills_do_not_change_the_plates_answer(icered, tmp_path, options):
     run, chance = tmp_path / "killed", random.Random(1)
-    whole = run_plate(icered, "--no-report", *options, ranks=None)
-    total = whole["calls"]["limit_state"] + whole["calls"]["gradient"]
+    whole = run_plate(icered, "--no-report", "--output", "whole", *options, ranks=None)
+    total = stored(tmp_path / "whole")  # Not the calls: one row may hold a value and a Jacobian.
     options = ["--no-report", "--output", run, "--resume", *options]
     for moment in sorted(chance.sample(range(int(0.6 * total)), 20)):
         ranks, before = chance.choice([None, 2, 3]), stored(run)
