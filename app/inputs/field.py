@@ -16,6 +16,7 @@ from app.inputs.patches import Domain, Rule
 from app.inputs.spectrum import Expansion, Truncation
 from app.reliability.limit_state import Array
 from app.support.cache import digest
+from app.support.text import counted
 
 # The variance that measurements leave is averaged over this many points.
 _SURVEY_POINTS = 2000
@@ -155,7 +156,7 @@ class RandomField:
             self.marginal.describe(),
             f"{kernel.name} kernel{smoothness}, length {length}{angle}",
             others and f"correlated with {others}",
-            count and f"{count:,} measurement{'s' * (count > 1)}",
+            count and counted(count, "measurement"),
             f"{self.terms:,} terms on the {spec.domain} hold {self.variance_share:.2%} of the "
             f"variance{' that is left' if self.kriging else ''}",
         )

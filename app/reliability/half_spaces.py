@@ -103,6 +103,10 @@ class HalfSpaces:
             counts[rows] = ndtr((cosines * depths[rows, None] - self.indices) / spreads).sum(axis=1)
         return np.maximum(counts, 1)
 
+    def rough_probability(self) -> float:
+        """That of their union."""
+        return float(np.sum(ndtr(-self.indices) / self.multiplicities()))
+
 
 def find_half_spaces(run: Run) -> HalfSpaces:
     """Those of all margins that can matter, from the median. There are none where g is flat."""

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import log_ndtr, ndtr, ndtri, softmax
+from scipy.special import log_ndtr, ndtri, softmax
 
 from app.reliability import modes
 from app.reliability.design_points import Plane
@@ -95,7 +95,7 @@ def _search(run: Run, planes: list[Plane], variables: Indices) -> Array | None:
     None if the failure domain has no design points to speak of.
     """
     inner = _among(run, variables)
-    thorough = len(variables) > 1 and set(variables) <= set(structure_of(run).free)
+    thorough = len(variables) > 1 and _are_free(run, variables)
     found = modes.explore(inner, modes.Modes(tuple(planes)), thorough=thorough)
     if inner.warnings or not found.searchable:
         return None
@@ -120,7 +120,7 @@ def _behind_switches(run: Run, known: HalfSpaces, failed: Array, variables: Indi
     inner = _among(run, variables)
     parts = unit_rows(np.array([modes.thinned(inner, part) for part in parts]))
     # Beyond this radius, a mode has under 3% of the probability of the known ones.
-    parts *= _MINOR / 2 - ndtri(min(np.sum(ndtr(-known.indices) / known.multiplicities()), 0.5))
+    parts *= _MINOR / 2 - ndtri(min(known.rough_probability(), 0.5))
     return _placed(run, variables, parts[_values(run, variables, parts) <= 0])
 
 
@@ -130,18 +130,23 @@ def _among(run: Run, variables: Indices) -> Run:
     def gradients(coordinates: Array) -> Array:
         return run.gradients(_placed(run, variables, coordinates))[:, variables]
 
-    are_free = set(variables) <= set(structure_of(run).free)
     values = partial(_values, run, variables)
-    limit_state = LimitState(len(variables), values, None if are_free else gradients)
+    limit_state = LimitState(
+        len(variables), values, None if _are_free(run, variables) else gradients
+    )
     return Run(limit_state, seed=int(run.rng.integers(2**31)), max_calls=2**62)
 
 
 def _values(run: Run, variables: Indices, coordinates: Array) -> Array:
     """g with the fields at their medians; from the median's solve if the variables are free."""
     free, points = list(structure_of(run).free), _placed(run, variables, coordinates)
-    if not set(variables) <= set(free):
+    if not _are_free(run, variables):
         return run.values(points)
     return solve_variants(run, np.zeros((1, run.dimension)), points[None, :, free]).values[0]
+
+
+def _are_free(run: Run, variables: Indices) -> bool:
+    return set(variables) <= set(structure_of(run).free)
 
 
 def _placed(run: Run, variables: Indices, coordinates: Array) -> Array:

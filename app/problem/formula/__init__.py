@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -57,12 +57,16 @@ class Formula:
     @property
     def compared(self) -> list[frozenset[str]]:
         """The names on both sides of each comparison."""
-        stack: list[frozenset[str]] = []
         found = []
-        for operation, arity, details in self.program:
-            own = frozenset(details if operation == "name" else ())
-            stack[len(stack) - arity :] = [own.union(*stack[len(stack) - arity :])]
-            found += stack[-1:] * (operation in COMPARISONS)
+
+        def names_under(operation: str, *arguments: Any) -> frozenset[str]:
+            sides = [each for each in arguments if isinstance(each, frozenset)]
+            names = frozenset(arguments if operation == "name" else ()).union(*sides)
+            if operation in COMPARISONS:
+                found.append(names)
+            return names
+
+        run(self.program, {s.operation: partial(names_under, s.operation) for s in self.program})
         return found
 
     @np.errstate(all="ignore")

@@ -123,8 +123,7 @@ def _check_margins(run: Run, planes: Sequence[Plane]) -> None:
     structure = run.limit_state.structure
     if structure is None or (structure.margins or run.margin_count or 1) == 1:
         return
-    spaces = find_half_spaces(run)
-    union = float(np.sum(ndtr(-spaces.indices) / spaces.multiplicities()))
+    union = find_half_spaces(run).rough_probability()
     if union > _TOLERATED_RATIO * ndtr([-plane.index for plane in planes]).sum():
         run.warn(
             "many-modes",
